@@ -25,6 +25,12 @@ class Assignment:
     level: int = 0
     when: Expr = TRUE
 
+    @property
+    def stays_in_range(self) -> bool:
+        """Whether that holds in every state."""
+        variable, value = self.variable, self.value
+        return variable.type != "int" or (variable.low <= value.low and value.high <= variable.high)
+
 
 @dataclass(frozen=True)
 class Destination:

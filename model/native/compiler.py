@@ -9,12 +9,13 @@ import numpy as np
 
 from .. import limits
 from ..errors import UnsupportedError
-from ..expressions import FALSE, TRUE, Expr, Variable, var
+from ..expressions import FALSE, TRUE, var
 from ..layout import Array, Layout
 from ..network import Assignment, Edge, Network, Port, Sync
 from . import composer as co
 from .dispatch import emit_dispatch
 from .llvm_text import Function, Module
+from .shortcut import LoneEdge, emit_shortcut, suits_shortcut
 
 
 @dataclass(frozen=True)
@@ -26,28 +27,18 @@ class Composition:
     action_names: Sequence[str]
     edge_places: Sequence[str]
     widest_state: int
-
-
-def _in_range(variable: Variable, value: Expr) -> bool:
-    return variable.type != "int" or (variable.low <= value.low and value.high <= variable.high)
+    shortcut: int  # the number of the function that stands in for the composer, or 0
 
 
 def _emit_assignment(function: Function, assignment: Assignment) -> None:
     variable = assignment.variable
     field = function.module.layout.fields[variable]
     value = function.value(assignment.value)
-    if not _in_range(variable, assignment.value):
+    if not assignment.stays_in_range:
         message = f"an update sets {variable.name} to {{value}}, outside its range {variable.low}..{variable.high}"
-        below = function.emit(f"icmp slt i64 {value}, {variable.low}")
-        outside = function.emit(f"or i1 {below}, {function.emit(f'icmp sgt i64 {value}, {variable.high}')}")
-        function.return_if(outside, 1, [(0, str(function.module.fault_code(message))), (1, value)])
-    if variable.type == "int":
-        value = function.emit(f"sub i64 {value}, {field.offset}")
-    else:
-        value = function.emit(
-            f"zext i1 {value} to i64" if variable.type == "bool" else f"bitcast double {value} to i64"
-        )
-    function.change_word(field.word, ~(field.mask << field.shift), function.emit(f"shl i64 {value}, {field.shift}"))
+        fault = [(0, str(function.module.fault_code(message))), (1, value)]
+        function.return_if(function.is_outside(variable, value), 1, fault)
+    function.change_word(field.word, ~(field.mask << field.shift), function.encoded(variable, value))
 
 
 def _steps(module: Module, assignments: Sequence[Assignment]) -> list[tuple[int, int, int, int]]:
@@ -59,7 +50,7 @@ def _steps(module: Module, assignments: Sequence[Assignment]) -> list[tuple[int,
         if assignment.when is not TRUE:
             with function.only_if(function.value(assignment.when)):
                 _emit_assignment(function, assignment)
-        elif value.is_constant and _in_range(variable, value):
+        elif value.is_constant and assignment.stays_in_range:
             field = module.layout.fields[variable]
             keep, bits = masks.get(field.word, (-1, 0))
             masks[field.word] = (keep & ~(field.mask << field.shift), bits | field.encode(value.value))
@@ -213,4 +204,8 @@ def compile_network(network: Network, module: Module) -> Composition:
     }
     numbers = {co.LEVELS: len(levels), co.WIDE_WORDS: layout.wide_words, co.IS_CTMDP: network.type == "ctmdp"}
     places = [edge.place for edge, _, _ in wiring.edges]
-    return Composition(tables, numbers, list(actions), places, wiring.widest_state())
+    shortcut = 0
+    if not wiring.ports and suits_shortcut([edge for edge, _, _ in wiring.edges], layout):
+        lone = [LoneEdge(edge, actions[name], _constant_weights(edge)) for edge, _, name in wiring.edges]
+        shortcut = emit_shortcut(module, lone, network.type == "ctmdp")
+    return Composition(tables, numbers, list(actions), places, wiring.widest_state(), shortcut)

@@ -28,7 +28,9 @@ FAULT_EDGE = 12
 FAULT_STATE = 13  # address of a copy of the state
 LAZY = 14  # a source may leave targets unwritten, for `composer.target_of` to compute
 POSTPONED = 15  # address of one word per branch: 0, or what is needed for that
-SOURCE = 16  # the slots from here on belong to the source of transitions
+SHORTCUT = 16  # 0, or the address of int64 (state, frame, fault), which is tried before SUCCESSORS
+SHORTCUT_KIND = 17
+SOURCE = 18  # the slots from here on belong to the source of transitions
 
 # Faults that kernels raise. The codes of generated code follow.
 BAD_RATE = 1
@@ -49,6 +51,9 @@ def blame(frame: Array, state: int) -> int:
 
 @inline
 def successors(frame: Array, state: int, lazy: bool) -> int:
+    if frame[SHORTCUT] and not call3(frame[SHORTCUT], state, address_of(frame), address_of(frame) + 8 * FAULT_CODE):
+        frame[LAZY] = False
+        return int(frame[SHORTCUT_KIND])
     frame[LAZY] = lazy
     kind: int = call2(frame[SUCCESSORS], address_of(frame), state)
     return blame(frame, state) if kind == FAULT else kind

@@ -67,7 +67,7 @@ class Computed(NamedTuple):
     fault: str | None = None  # an i64 that is 0 when all is well; None if it always is
 
 
-def _literal(value: ex.Value) -> str:
+def literal(value: ex.Value) -> str:
     if isinstance(value, float):
         return "0x" + struct.pack(">d", value).hex().upper()
     return str(value).lower()
@@ -122,6 +122,12 @@ class Function:
         self.lines.append(f"{name} = {instruction}")
         return name
 
+    def new_block(self) -> str:
+        """Starts a block here, so that a `phi` can name this place."""
+        label = self.label()
+        self.lines += [f"br label %{label}", f"{label}:"]
+        return label
+
     @contextmanager
     def block(self, label: str, then: str) -> Iterator[None]:
         """A block that not every path runs, so that values computed in it are forgotten after it."""
@@ -169,11 +175,29 @@ class Function:
             self.return_if(self.emit(f"icmp ne i64 {fault}, 0"), 1, [(0, fault), *blame])
         return value
 
+    def is_outside(self, variable: Variable, value: str) -> str:
+        above_low = self.emit(f"sub i64 {value}, {variable.low}")  # a value below wraps round to a large one
+        return self.emit(f"icmp ugt i64 {above_low}, {variable.high - variable.low}")
+
+    def encoded(self, variable: Variable, value: str) -> str:
+        """The bits of a value within the variable's word."""
+        field = self.module.layout.fields[variable]
+        if variable.type == "int":
+            value = self.emit(f"sub i64 {value}, {field.offset}")
+        else:
+            value = self.emit(
+                f"zext i1 {value} to i64" if variable.type == "bool" else f"bitcast double {value} to i64"
+            )
+        return self.emit(f"shl i64 {value}, {field.shift}")
+
+    def state_word(self, index: int) -> str:
+        if index not in self._known:
+            self._known[index] = Computed(self.emit(f"load i64, ptr {self.slot('%state', index)}"))
+        return self._known[index].value
+
     def _read(self, variable: Variable) -> str:
         field = self.module.layout.fields[variable]
-        if field.word not in self._known:
-            self._known[field.word] = Computed(self.emit(f"load i64, ptr {self.slot('%state', field.word)}"))
-        value = self._known[field.word].value
+        value = self.state_word(field.word)
         if variable.type == "real":
             return self.emit(f"bitcast i64 {value} to double")
         if field.shift:
@@ -196,7 +220,7 @@ class Function:
 
     def _compute(self, node: Expr, args: list[Computed]) -> Computed:
         if node.op == "const":
-            return Computed(_literal(node.value))
+            return Computed(literal(node.value))
         if node.op == "var":
             return Computed(self._read(node.value))
         if node.op == "fail":
@@ -271,8 +295,8 @@ class Function:
             return Computed(self._select(wins, "double", a, b))
         if op in ex.ROUNDINGS:
             whole = self.emit(f"call double @llvm.{op}.f64(double {a})")
-            low = self.emit(f"fcmp ult double {whole}, {_literal(-_TWO_TO_63)}")
-            outside = self.emit(f"or i1 {low}, {self.emit(f'fcmp uge double {whole}, {_literal(_TWO_TO_63)}')}")
+            low = self.emit(f"fcmp ult double {whole}, {literal(-_TWO_TO_63)}")
+            outside = self.emit(f"or i1 {low}, {self.emit(f'fcmp uge double {whole}, {literal(_TWO_TO_63)}')}")
             value = self.emit(f"fptosi double {self._select(outside, 'double', '0.0', whole)} to i64")
             return Computed(value, self._fault_if(outside, ex.NOT_INTEGER))
         if op == "pow":

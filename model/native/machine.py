@@ -115,7 +115,7 @@ class Machine:
             buffers |= {slot: _private_copy(table) for slot, table in source.tables.items()}
             for slot in (composer.LAYERS, composer.EDGES, composer.STEPS):
                 buffers[slot][:, 0] = self._addresses[buffers[slot][:, 0]]
-            numbers |= source.numbers
+            numbers |= {**source.numbers, fr.SHORTCUT: self._addresses[source.shortcut]}
         else:
             buffers[lookup.DIRECTORY] = lookup.directory(self._partitions)
             numbers[lookup.PARTITIONS] = len(self._partitions)
