@@ -7,15 +7,15 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar
 
+from ..explore.strategies import STRATEGIES
 from ..model.errors import InputError, unknown
+from ..solver.registry import SOLVERS
 
 if TYPE_CHECKING:
     from ..solver.plugin import CustomSolver
     from .progress import Progress
 
 T = TypeVar("T")
-SOLVER_NAMES = ("adaptive", "unif", "discrete")
-STRATEGY_NAMES = ("auto", "uniform", "optimal", "full")
 SEMANTICS_NAMES = ("early", "late")
 
 
@@ -98,9 +98,9 @@ class CheckOptions(JobOptions):
         require_count("the seed", "none" if self.seed is None else self.seed, 0)
         require_count("the state limit", self.max_states, 1)
         require_one_of("semantics", self.semantics, SEMANTICS_NAMES)
-        require_one_of("strategy", self.explore, STRATEGY_NAMES)
+        require_one_of("strategy", self.explore, STRATEGIES)
         if not callable(self.solver):
-            require_one_of("solver", self.solver, SOLVER_NAMES)
+            require_one_of("solver", self.solver, SOLVERS)
         if self.resume and self.store is None:
             raise InputError("there is nothing to resume without a store")
 

@@ -56,7 +56,7 @@ class Solution:
     calibration: float | None = None
     curve: Sequence[Bounds] = ()  # on the model's value, at the query's earlier times
     hits: tuple[Array, Array] | None = None  # per row, if they came for free: see `hitting.row_visits`
-    steps: int = field(default=0, compare=False)
+    steps: int = field(default=0, compare=False)  # sweeps taken: a measure of the work that no clock disturbs
 
     @property
     def interval(self) -> Bounds:
