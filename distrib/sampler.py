@@ -1,8 +1,8 @@
 """The worker that computes: simulated runs, replays, and the solves of a greedy reduction."""
 
-from ..explore.keyset import KeySet
 from ..explore.replay import Count, Trial, replay_runs
 from ..explore.sampling import Harvest, Plan, simulate_runs
+from ..explore.visited import Visited
 from ..model.layout import Array
 from ..model.native.machine import Machine
 from ..solver import greedy
@@ -13,12 +13,12 @@ class Sampler:
     def __init__(self, machine: Machine) -> None:
         self._machine = machine
         self._stream: int | None = None
-        self._visited = KeySet(machine.words)
+        self._visited = Visited(machine.words)
 
     def sample(self, plan: Plan, first: int, end: int) -> Harvest:
         """Reports a state once per sampling, so that traffic does not grow with the number of runs."""
         if plan.stream != self._stream:
-            self._stream, self._visited = plan.stream, KeySet(self._machine.words)
+            self._stream, self._visited = plan.stream, Visited(self._machine.words)
         return simulate_runs(self._machine, plan.for_kernels(), self._visited, first, end)
 
     def replay(self, trial: Trial, first: int, end: int) -> Count:

@@ -11,8 +11,9 @@ from ..model.native.jit import inline, kernel, writable
 from ..model.native.keys import copy_key
 from ..model.native.machine import Machine
 from ..model.rows import ABSORBING, UNEXPLORED
-from .keyset import KeySet, find, key_address, numbers_of
+from .keyset import find, key_address, numbers_of
 from .stepping import DRAWS_PER_STEP, Guide, run_stream, step, uniform
+from .visited import Visited
 
 _STEPS, _CUT_SHORT, _TRAIL = range(3)
 _TRAIL_STATES = 16_384  # states are noted in bulk, which hides the memory's latency
@@ -93,17 +94,18 @@ def _simulate(frame: Array, plan: Plan, trail: Array, state_key: Array, first: i
     return end
 
 
-def simulate_runs(machine: Machine, plan: Plan, visited: KeySet, first: int, end: int) -> Harvest:
+def simulate_runs(machine: Machine, plan: Plan, visited: Visited, first: int, end: int) -> Harvest:
     """The unexplored states that these runs add to `visited`."""
-    before, runs, tally = len(visited), end - first, np.zeros(3, np.int64)
+    runs, tally = end - first, np.zeros(3, np.int64)
     state, trail = np.zeros(machine.words + 8, np.int64), np.empty((_TRAIL_STATES, machine.words), np.int64)
+    new = [trail[:0]]
     while first < end:
         reached = machine.checked(_simulate(machine.frame, plan, trail, state, first, end, tally))
-        visited.add(trail[: tally[_TRAIL]])
+        new.append(visited.add(trail[: tally[_TRAIL]]))
         if reached == first:
             trail = np.empty((4 * len(trail), machine.words), np.int64)
         first = reached
-    keys = visited.keys[before:]
+    keys = np.concatenate(new)
     numbers = numbers_of(plan.guide.known, keys)
     return Harvest(
         keys[(numbers < 0) | (plan.kind[numbers] == UNEXPLORED)], runs, int(tally[_STEPS]), int(tally[_CUT_SHORT])

@@ -9,6 +9,7 @@ from support import MODELS, POLLING_K8, assert_brackets, done_by, essence, write
 
 import subreach
 from subreach.explore.keyset import KeySet, numbers_of
+from subreach.explore.visited import Visited
 
 
 def section_3_4(right_chain, last_rate):
@@ -132,3 +133,14 @@ def test_keys_that_differ_in_a_later_word_are_different_states():
     assert len(states.add(keys)) == len(np.unique(keys, axis=0))
     assert (states.keys[numbers_of(states.index, keys)] == keys).all()
     assert numbers_of(states.index, np.array([[0, 0, 40]])) == [-1]
+
+
+@pytest.mark.parametrize(("words", "values"), [(1, 50_000), (3, 40)])
+def test_a_sampler_reports_each_state_once(words, values):
+    rng, visited, seen = np.random.default_rng(0), Visited(words), set()
+    for size in (0, 1, 5, 40, 3_000, 0, 60_000, 100_000):
+        keys = rng.integers(-values // 2, values // 2, (size, words))
+        keys[20::1000] = 0  # which also marks a free slot
+        expected = [key for key in dict.fromkeys(map(tuple, keys.tolist())) if key not in seen]
+        assert list(map(tuple, visited.add(keys).tolist())) == expected
+        seen.update(expected)
