@@ -4,6 +4,7 @@ import shutil
 import statistics
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import measure
@@ -41,9 +42,10 @@ def sample(pool: Pool, graph: Graph, stream: int) -> tuple[float, float]:
     return steps / (time.perf_counter() - started), steps / RUNS
 
 
-def sampling_rates(options: JobOptions) -> list[tuple[float, float]]:
+def sampling_rates(options: JobOptions, shortcut: bool) -> list[tuple[float, float]]:
     model = subreach.load("polling", MAIN_JOB)
-    machine = Machine(compile_model(model, find_property(model, None).goal))
+    program = compile_model(model, find_property(model, None).goal)
+    machine = Machine(program if shortcut else replace(program, source=replace(program.source, shortcut=0)))
     with crew(machine, options, Watch(options), "sampler") as pool:
         return [sample(pool, Graph(machine, model._initial), stream) for stream in range(3)][1:]  # the first starts up
 
@@ -51,14 +53,15 @@ def sampling_rates(options: JobOptions) -> list[tuple[float, float]]:
 def print_sampling() -> None:
     measure.print_header("Sampling", "Million steps a second", "Steps a run")
     settings = {
-        "One thread": JobOptions(0, threads=1),
-        "One Ray worker": JobOptions(1),
-        "Two Ray workers": JobOptions(2),
+        "One thread": (JobOptions(0, threads=1), True),
+        "One Ray worker": (JobOptions(1), True),
+        "Two Ray workers": (JobOptions(2), True),
+        "One thread, general kernel": (JobOptions(0, threads=1), False),
     }
     rates: dict[str, list[tuple[float, float]]] = {name: [] for name in settings}
     for _ in range(2):  # in turn, so that noise falls on all alike
-        for name, options in settings.items():
-            rates[name] += sampling_rates(options)
+        for name, setting in settings.items():
+            rates[name] += sampling_rates(*setting)
     medians = {name: statistics.median(rate for rate, _ in measured) for name, measured in rates.items()}
     for name, rate in medians.items():
         measure.print_row([name, f"{rate / 1e6:.1f}", f"{rates[name][0][1]:.0f}"])
