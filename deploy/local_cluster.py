@@ -24,10 +24,17 @@ class LocalCluster:
             n: os.environ[n] for n in ("RAY_AUTH_MODE", "RAY_AUTH_TOKEN_PATH")
         }
 
+    @property
+    def dashboard_url(self) -> str:
+        return f"http://{self.ray.webui_url}"
+
     def add_node(self, cpus: int, **settings: Any) -> Any:
         with environment({"HOME": str(self._home)}):
             resources = {"num_cpus": cpus, "num_gpus": 0, "object_store_memory": _OBJECT_STORE_BYTES}
-            return self.ray.add_node(node_ip_address="127.0.0.1", **resources, **settings)
+            # The agent's default port is fixed. Where another Ray holds it, a head starts but accepts no jobs.
+            return self.ray.add_node(
+                node_ip_address="127.0.0.1", dashboard_agent_listen_port=0, **resources, **settings
+            )
 
 
 @contextmanager
@@ -49,13 +56,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=2)
     parser.add_argument("--cpus", type=int, default=1, help="per node")
-    parser.add_argument("--dashboard-port", type=int, help="also accept `ray job submit` on this port")
+    parser.add_argument(
+        "--dashboard-port", type=int, help="also accept `ray job submit` on this port; 0 takes a free one"
+    )
     options = parser.parse_args()
     ending = threading.Event()
     with local_cluster(options.nodes, options.cpus, options.dashboard_port) as cluster:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: ending.set())
         print("export", *(f"{name}={value}" for name, value in cluster.client_environment.items()))
+        if options.dashboard_port is not None:
+            print(f"ray job submit --address {cluster.dashboard_url} -- subreach check polling --address auto")
         print(f"subreach check polling --address {cluster.ray.address}", flush=True)
         ending.wait()
 

@@ -18,17 +18,24 @@ import subreach
 
 # So many runs that each sampling lasts long enough to be disturbed.
 SAMPLED = {"constants": {"capacity": 13, "speed": 5}, "explore": "optimal", "nsim": 100_000, "epsilon": 0.02}
+RAYS_DEFAULT_AGENT_PORT = 52365
+
+
+@contextlib.contextmanager
+def occupied(port):
+    with socket.socket() as holder:
+        with contextlib.suppress(OSError):  # another Ray holds it already
+            holder.bind(("127.0.0.1", port))
+            holder.listen()
+        yield
 
 
 @pytest.fixture(scope="module")
-def dashboard_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
-
-
-@pytest.fixture(scope="module")
-def cluster(dashboard_port):
-    with local_cluster(nodes=2, cpus=1, dashboard_port=dashboard_port) as running:
+def cluster():
+    """Starts as if another Ray were running on this machine."""
+    with contextlib.ExitStack() as stack:
+        with occupied(RAYS_DEFAULT_AGENT_PORT):
+            running = stack.enter_context(local_cluster(nodes=2, cpus=1, dashboard_port=0))
         import ray
 
         ray.init(running.ray.address, log_to_driver=False)
@@ -151,11 +158,11 @@ def test_joining_by_address(cluster):
     assert essence(json.loads(printed)) == essence(subreach.check("polling", workers=0))
 
 
-def test_a_submitted_job_runs(cluster, dashboard_port, tmp_path):
+def test_a_submitted_job_runs(cluster, tmp_path):
     job = (
         shlex.join([*SUBREACH, "check", "polling", "--address", "auto", "--json", "-q"]) + f" > {tmp_path}/result.json"
     )
-    submit = [Path(sys.executable).with_name("ray"), "job", "submit", "--address", f"http://127.0.0.1:{dashboard_port}"]
+    submit = [Path(sys.executable).with_name("ray"), "job", "submit", "--address", cluster.dashboard_url]
     submitted = subprocess.run(
         [*submit, "--", "sh", "-c", job], capture_output=True, text=True, env=os.environ | {"no_proxy": "127.0.0.1"}
     )
