@@ -9,7 +9,6 @@ from ..model.formats.reading import find_property
 from ..model.native.machine import Machine
 from ..model.native.program import compile_model
 from ..model.properties import Property
-from ..solver.interface import Bounds
 from ..storage.loading import PathLike, as_model
 from ..storage.location import Location
 from .checkpoint import Checkpoint, open_checkpoint
@@ -33,7 +32,10 @@ def _notes(model: Model, coordinator: Coordinator, stopped: str | None) -> Itera
     if is_small and not (stopped or options.relative or prop.threshold):
         yield "the lower bound is small beside epsilon; --relative gives significant digits"
     if stopped == "precision limit":
-        yield "rounding errors, or an instant cycle that is left very rarely, rule out a narrower interval"
+        yield (
+            "rounding errors, a rate times time beyond reach, or an instant cycle that is left very rarely "
+            "rule out a narrower interval"
+        )
 
 
 def _open_checkpoint(stack: ExitStack, model: Model, prop: Property, options: CheckOptions) -> Checkpoint | None:
@@ -60,7 +62,7 @@ def check_property(model: Model, prop: Property, options: CheckOptions, watch: W
         lower=reached.lower,
         upper=reached.upper,
         converged=stopped is None,
-        verdict=coordinator.target.verdict(Bounds(reached.lower, reached.upper)),
+        verdict=coordinator.verdict,
         stopped=stopped,
         explored=reached.explored,
         rounds=reached.round,

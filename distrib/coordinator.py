@@ -14,7 +14,8 @@ from ..model.native.machine import Machine
 from ..model.properties import Property
 from ..model.rows import Rows
 from ..solver.assembly import assemble
-from ..solver.interface import Bounds, Query
+from ..solver.interface import MOST_JUMPS, Bounds, Query
+from ..solver.pruning import qualitative_bounds
 from ..solver.registry import find_solver
 from ..solver.solved import Solved
 from .checkpoint import Checkpoint, Course
@@ -26,6 +27,7 @@ from .progress import Progress
 from .watch import Stop, Watch
 
 STEPS_PER_BATCH = 1_500_000
+_QUALITATIVE_JUMPS = 1e5  # where the graph gives the verdict, the bounds are not worth a long solve
 # Peak bytes in a round, for the graph, the sub-model and the solver's vectors together.
 _BYTES_PER_STATE, _BYTES_PER_WORD, _BYTES_PER_BRANCH = 200, 16, 48
 
@@ -49,6 +51,7 @@ class Coordinator:
         self.course = Course()
         self.outcome: Outcome | None = None
         self.reached = Progress("round", 0.0)  # the last bounds, and the round that gave them
+        self.verdict = self.target.verdict(Bounds(0.0, 1.0))
         self._solver = find_solver(options.solver)
 
     def _aim(self) -> float:
@@ -102,7 +105,8 @@ class Coordinator:
             lambda plan, runs: self._sample(pool, plan, runs),
             lambda: self.watch.poll_explored(graph.explored),
         )
-        STRATEGIES[options.explore](current)
+        # Sampling would never find a path that decides a qualitative verdict by being possible at all.
+        STRATEGIES["auto" if self.target.is_qualitative and options.explore != "full" else options.explore](current)
 
     def _solve(self) -> Step:
         """Solves the explored states, more and more finely for as long as that is what helps."""
@@ -119,12 +123,23 @@ class Coordinator:
         step: Step = "refine"
         while step == "refine":
             query = Query(time_bound, tuning.precision, tuning.scale, self._aim(), tuning.calibration)
-            query = replace(query, threads=thread_count(self.options), poll=watch.poll)
+            query = replace(
+                query,
+                threads=thread_count(self.options),
+                poll=watch.poll,
+                relative_precision=self.target.relative_precision,
+                most_jumps=_QUALITATIVE_JUMPS if self.target.is_qualitative else MOST_JUMPS,
+            )
             started, solution = watch.seconds, self._solver(submodel, query)
             solved = Solved(submodel, origins, query, solution)
             self.outcome = Outcome(graph, solved, graph.explored, watch.seconds - started)
             watch.update(lower=solution.interval.lower, upper=solution.interval.upper, done=None)
-            step = self.target.next_step(solution, tuning, can_explore)
+            if self.target.is_qualitative:
+                self.verdict = self.target.verdict(qualitative_bounds(graph.automaton, maximise, time_bound))
+                step = "done" if self.verdict is not None else "explore" if can_explore else "stuck"
+            else:
+                self.verdict = self.target.verdict(solution.interval)
+                step = self.target.next_step(solution, tuning, can_explore)
             self.reached = replace(watch.state, phase="round", seconds=watch.seconds)
             self.course.history.append(self.reached)
             watch.report("round")
@@ -134,6 +149,7 @@ class Coordinator:
         if checkpoint:
             self.course, self.reached = checkpoint.saved_course()
             self.watch.update(round=self.reached.round, lower=self.reached.lower, upper=self.reached.upper)
+            self.verdict = self.target.verdict(Bounds(self.reached.lower, self.reached.upper))
         self.graph = Graph(machine, initial)
         if checkpoint and self.course.round:
             self.watch.enter("resuming")

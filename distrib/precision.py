@@ -16,6 +16,7 @@ _COARSEST = 0.05
 _FINEST = 100 * UNDERFLOW
 _GAP_SHARE = 0.7  # of the aim; with a smaller gap, solving more finely is cheaper than exploring
 _GAP_PER_PRECISION = 20
+_FINEST_SHARE = 1 / 16  # of epsilon: no solve needs to be finer than that, relative to its value
 
 
 @dataclass
@@ -33,13 +34,22 @@ class Target:
     relative: bool
     threshold: Threshold | None
 
+    @property
+    def is_qualitative(self) -> bool:
+        """Whether the graph decides it, and no width."""
+        return self.threshold is not None and self.threshold.is_qualitative
+
+    @property
+    def relative_precision(self) -> float:
+        return _FINEST_SHARE * self.epsilon
+
     def verdict(self, interval: Bounds) -> bool | None:
         return self.threshold.verdict(*interval) if self.threshold else None
 
     def _width(self, value: float) -> float:
         """A verdict may need more than epsilon gives: up to that precision relative to the threshold."""
         width = self.epsilon * value if self.relative else self.epsilon
-        return min(width, self.epsilon * (self.threshold.bound or value)) if self.threshold else width
+        return min(width, self.epsilon * (self.threshold.bound or 1)) if self.threshold else width
 
     def is_met(self, interval: Bounds) -> bool:
         return self.verdict(interval) is not None or interval.width <= self._width(interval.lower)
@@ -55,13 +65,17 @@ class Target:
         interval, error, gap = solution.interval, solution.solver_error, solution.exploration_gap
         if self.is_met(interval):
             return "done"
-        aim, can_refine = self.aim(interval), error <= max(tuning.precision, gap / 4) and tuning.precision > _FINEST
-        tuning.scale, tuning.calibration = max(interval.upper, _FINEST), solution.calibration
+        aim, allowed = self.aim(interval), max(tuning.precision, self.relative_precision * interval.lower)
+        can_refine = error <= max(allowed, gap / 4) and tuning.precision > _FINEST
+        step: Step
         if can_refine and (gap <= _GAP_SHARE * aim or error > gap / 2):
             finer = 0.95 * (aim - gap) if gap <= _GAP_SHARE * aim else max(gap / 8, error / 1e4)
-            tuning.precision = max(_FINEST, min(finer, 0.7 * error))
-            return "refine"
-        if can_explore and (can_refine or gap > error / 4):
-            tuning.precision = min(_COARSEST, max(aim / 2, gap / _GAP_PER_PRECISION))
-            return "explore"
-        return "stuck"
+            step, tuning.precision = "refine", max(_FINEST, min(finer, 0.7 * error, 0.7 * tuning.precision))
+        elif can_explore and (can_refine or gap > error / 4):
+            step, tuning.precision = "explore", min(_COARSEST, max(aim / 2, gap / _GAP_PER_PRECISION))
+        else:
+            return "stuck"
+        # An upper bound far above the value would have the solver take ever shorter steps, for digits below rounding.
+        tuning.scale = max(min(interval.upper, tuning.precision / self.relative_precision), _FINEST)
+        tuning.calibration = solution.calibration
+        return step

@@ -12,7 +12,7 @@ from ..model.definition import Model
 from ..model.errors import InputError
 from ..model.properties import Property
 from ..model.wording import counted, interval_text, printable
-from ..solver import adaptive
+from ..solver.registry import find_solver
 from ..solver.scheduler import Scheduler
 from .coordinator import Outcome
 from .decisions import busiest_decisions, make_scheduler
@@ -94,7 +94,7 @@ class Result:
         times = np.linspace(0, solved.query.time_bound, points)
         precision = max(solved.query.precision, _CURVE_PRECISION * self.lower)
         query = replace(solved.query, precision=precision, earlier_times=times[:-1].tolist(), poll=lambda _: None)
-        lower, upper = np.array([*adaptive.solve(solved.submodel, query).curve, (self.lower, self.upper)]).T
+        lower, upper = np.array([*find_solver()(solved.submodel, query).curve, (self.lower, self.upper)]).T
         # More time never hurts, so a lower bound also holds later and an upper bound earlier.
         lower, upper = np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
         return pa.table({"time": times, "lower": lower, "upper": upper})

@@ -17,7 +17,7 @@ from .errors import InputError
 from .expressions import Variable, var
 from .layout import Array, Layout
 from .network import ModelType
-from .rows import ABSORBING, CONTROLLED, INSTANT, TIMED, Rows, offsets, spans
+from .rows import ABSORBING, CONTROLLED, INSTANT, SMALLEST_WEIGHT, TIMED, Rows, offsets, spans
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,10 @@ def _checked_weights(listing: Listing) -> Array:
     distribution = ~timed if listing.exit_rate is None else rate > 0
     off = distribution & (np.abs(total - 1) > limits.SUM_TOLERANCE)
     listing.refuse(np.flatnonzero(off), lambda choice: f"the probabilities sum to {total[choice]:.10g}, not 1")
-    weight *= np.repeat(rate / np.where(total > 0, total, 1), listing.branch_counts)
+    factor = np.repeat(rate / np.where(total > 0, total, 1), listing.branch_counts)
+    is_positive = (weight > 0) & (factor > 0)
+    weight *= factor
+    weight[is_positive & (weight == 0)] = SMALLEST_WEIGHT
     return weight
 
 

@@ -22,6 +22,10 @@ class Threshold:
         if not 0 <= self.bound <= 1:
             raise InputError(f"a probability threshold must lie between 0 and 1, but is {self.bound}")
 
+    @property
+    def is_qualitative(self) -> bool:
+        return self.bound in (0, 1)
+
     def deciding(self, every: bool) -> Direction:
         """The extreme that decides whether every value passes, or else whether some value does."""
         return "min" if (self.relation[0] == ">") == every else "max"

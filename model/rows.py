@@ -15,6 +15,10 @@ TIMED = 3  # one choice, whose weights are rates
 INSTANT = 4  # choices whose weights are probabilities
 CONTROLLED = 5  # a CTMDP state: several choices whose weights are rates
 
+# A product of positive weights that underflows stays positive, so that the graph keeps its branch. Solvers take a
+# weight below SMALLEST_NORMAL for an unknown one.
+SMALLEST_NORMAL, SMALLEST_WEIGHT = 2.0**-1022, 2.0**-1074
+
 
 class Rows(NamedTuple):
     keys: Array  # int64[states, words]

@@ -36,6 +36,7 @@ _LOOK_AHEAD = 8.0  # at most so many jumps are tried out before a segment's choi
 _REJECTED_ABOVE = 6.0  # times the tolerance
 _COARSEST_TOLERANCE = 16.0
 _FIRST_CALIBRATION = 0.03  # regret per unit of tolerance, relative to the value
+_ROUNDING_SHARE = 0.1
 _ATTEMPTS = 12
 
 
@@ -85,11 +86,11 @@ class _Integration:
     """One way back from the time bound, with segments whose jumps times relative advantage stay near `tolerance`."""
 
     def __init__(self, sweeper: Sweeper, query: Query, tolerance: float) -> None:
-        self.sweeper, self.query, self.tolerance = sweeper, query, tolerance
+        self.sweeper, self.query, self._asked_tolerance = sweeper, query, tolerance
         self.total = sweeper.submodel.rate * query.time_bound
         self.position = self.slack = self.largest_regret = 0.0
         self.steps = self.segments = 0
-        self.length = 4 * math.sqrt(tolerance)
+        self.length = 4 * math.sqrt(self.tolerance)
         self.values = sweeper.at_time_bound()
         self.regret = np.zeros_like(self.values)
         self.timelines = (
@@ -99,6 +100,11 @@ class _Integration:
         decisions = (self.total + 1) * sweeper.decisions_per_jump
         self.hysteresis = min(1e-10, max(1e-15, 0.01 * query.precision / (query.scale * decisions)))
         sweeper.vectors.policy[...] = 0
+
+    @property
+    def tolerance(self) -> float:
+        """Never far below the rounding so far, to which ever shorter segments would only add."""
+        return max(self._asked_tolerance, _ROUNDING_SHARE * self.sweeper.relative_rounding(2 * self.steps + 100))
 
     def _record(self, until: float) -> None:
         for side, timeline in enumerate(self.timelines):
@@ -112,7 +118,7 @@ class _Integration:
         sweeper = self.sweeper
         if sweeper.submodel.has_choices:
             reach = min(jumps / 2, _LOOK_AHEAD)
-            steps = math.ceil(reach)
+            steps = max(1, math.ceil(reach))
             ahead = sweeper.run(self.values, steps, Pass(OPTIMISE, reach / steps, 0.0, 0.0))
             sweeper.run(ahead[: len(self.values)], 0, Pass(CHOOSE, 1.0, 0.0, self.hysteresis))
         share = jumps / self.total + 3 / (self.segments + 6) ** 2  # these sum to less than 2
@@ -151,9 +157,9 @@ class _Integration:
             return False
         best = self.values + self.regret
         rising = (sweeper.run(best, 1, Pass(OPTIMISE, 1.0, 0.0, 0.0))[:size] - best).max()
-        unseen = sweeper.rounding(1) / self.query.scale * np.abs(best[2:]).max(initial=0) + sweeper.leak
+        unseen = 3 * sweeper.relative_rounding(1) * np.abs(best[2:]).max(initial=0) + sweeper.leak
         drift = float(max(falling, rising, 0) + unseen)
-        if drift <= allowed + 2 * sweeper.rounding(1):
+        if drift <= allowed + 6 * sweeper.relative_rounding(1) * self.query.scale:
             self.slack += jumps * drift
             return True
         return False
@@ -167,7 +173,7 @@ class _Integration:
                 self._record(self._time())
                 self.position = stop
                 break
-            segment = self._try(left / math.ceil(left / (1.1 * self.length)))
+            segment = self._try(left / max(1, math.ceil(left / (1.1 * self.length))))
             ideal = segment.jumps * 0.9 / math.sqrt(max(segment.strain, 1e-6))
             if segment.strain > _REJECTED_ABOVE and segment.jumps > 1e-12 * self.total:
                 self.length, growth = max(ideal, segment.jumps / 5), 1.0
@@ -207,7 +213,7 @@ def _integrate(sweeper: Sweeper, query: Query, tolerance: float) -> tuple[Soluti
 
 
 def solve(submodel: SubModel, query: Query) -> Solution:
-    if is_chain(submodel):
+    if is_chain(submodel) and not query.goes_on:
         return solve_chain(submodel, query)
     calibration = query.calibration or _FIRST_CALIBRATION
     tolerance = min(_COARSEST_TOLERANCE, _AIM * query.precision / (calibration * query.scale))
@@ -216,7 +222,8 @@ def solve(submodel: SubModel, query: Query) -> Solution:
             solution, regret = _integrate(sweeper, query, tolerance)
             # Shorter segments help neither against rounding and leaks, nor against a wide exploration gap.
             error, gap = solution.solver_error, solution.exploration_gap
-            if error <= query.precision or regret < error / 4 or gap > max(4 * error, query.final_precision):
+            allowed = query.allowed_error(solution.interval.lower)
+            if error <= allowed or regret < error / 4 or gap > max(4 * error, query.final_precision):
                 break
-            tolerance *= min(0.5, max(1e-3, _AIM * 0.8 * query.precision / regret))
+            tolerance *= min(0.5, max(1e-3, _AIM * 0.8 * allowed / regret))
     return solution

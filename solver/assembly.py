@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from ..model.errors import ResourceError
+from ..model.errors import InputError, ResourceError
 from ..model.layout import Array
 from ..model.native.intrinsics import address_of, prefetch
 from ..model.native.jit import inline, kernel
-from ..model.rows import ABSORBING, CONTROLLED, INSTANT, TIMED
-from .automaton import ROOT, Automaton, Semantics, without_controlled_states
+from ..model.rows import ABSORBING, INSTANT, SMALLEST_NORMAL, TIMED
+from . import wide
+from .automaton import RATE_OVERFLOW, ROOT, Automaton, Semantics, without_controlled_states, without_time
 from .components import Components, strong_components
 from .end_components import find_end_components
-from .folding import FULL, Folded, fold, substitute
+from .folding import FULL, LOST, REACHED, UNKNOWN, Folded, fold, row_roundings, substitute
 from .policy import Origins
 from .pruning import prune
 from .submodel import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, Spill, SubModel
@@ -24,18 +25,23 @@ def _copy_row(
     folded: Folded, node_of: Array, begin: int, end: int, row: int, matrix: Matrix, spill: Spill, spilled: int
 ) -> int:
     """Appends one row to the matrix. Returns the new length of the spill, or FULL."""
-    at, to_fringe = np.int64(matrix.row_start[row]), 0.0
+    at, to_fringe, total = np.int64(matrix.row_start[row]), 0.0, 0.0
     if at + end - begin > len(matrix.target) or spilled + end - begin > len(spill.row):
         return FULL
     for i in range(begin, end):
-        node = node_of[folded.target[i]]
-        if node == FRINGE_NODE:
-            spill.row[spilled], spill.state[spilled], spill.weight[spilled] = row, folded.target[i], folded.weight[i]
+        node, exact = node_of[folded.target[i]], wide.as_double(folded.weight[i], folded.exponent[i])
+        weight = max(exact, SMALLEST_NORMAL)
+        total += weight
+        if node == FRINGE_NODE and folded.target[i] < len(folded.alias):
+            spill.row[spilled], spill.state[spilled], spill.weight[spilled] = row, folded.target[i], weight
             spilled += 1
-            to_fringe += folded.weight[i]
+        if node == FRINGE_NODE or exact < SMALLEST_NORMAL:  # what underflows is unknown, like the fringe
+            to_fringe += weight
         elif node >= 0:
-            matrix.target[at], matrix.weight[at] = node, folded.weight[i]
+            matrix.target[at], matrix.weight[at] = node, weight
             at += 1
+    if row < len(matrix.leave):
+        matrix.leave[row] = total
     if to_fringe > 0:
         matrix.target[at], matrix.weight[at] = FRINGE_NODE, to_fringe
         at += 1
@@ -64,7 +70,7 @@ def _copy_plain_row(automaton: Automaton, node_of: Array, state: int, row: int, 
         return False
     for branch in range(begin, end):
         node = node_of[np.uint32(automaton.target[branch])]
-        if node < FIRST_TIMED or node == row:
+        if node < FIRST_TIMED or node == row or automaton.weight[branch] < SMALLEST_NORMAL:
             return False
         matrix.target[at], matrix.weight[at] = node, automaton.weight[branch]
         total += automaton.weight[branch]
@@ -76,20 +82,25 @@ def _copy_plain_row(automaton: Automaton, node_of: Array, state: int, row: int, 
 @kernel
 def _fill(
     automaton: Automaton, folded: Folded, free: int, states: Array, node_of: Array, matrix: Matrix, spill: Spill
-) -> tuple[int, Array]:
-    """Writes the rows of `states`, using the folded rows' space from `free` on as scratch."""
-    first_instant, spilled = len(matrix.leave), 0
+) -> tuple[int, Array, int]:
+    """Writes the rows of `states`, using the folded rows' space from `free` on as scratch.
+
+    Returns the length of the spill or FULL, each instant row's rank, and the most roundings of a timed row.
+    """
+    first_instant, spilled, roundings = len(matrix.leave), 0, 0
     for row in range(FIRST_TIMED, first_instant):
         state = states[row - FIRST_TIMED]
         _fetch_ahead(automaton, states, row - FIRST_TIMED)
+        choice = automaton.first[state]
+        given = automaton.branch_start[choice + 1] - automaton.branch_start[choice]
+        roundings = max(roundings, row_roundings(given, 0))
         if _copy_plain_row(automaton, node_of, state, row, matrix):
             continue
-        end = substitute(automaton, folded, state, automaton.first[state], free)
+        end, in_weights = substitute(automaton, folded, state, choice, free)
         spilled = FULL if end == FULL else _copy_row(folded, node_of, free, end, row, matrix, spill, spilled)
         if spilled == FULL:
-            return FULL, np.empty(0, np.int32)
-        for i in range(free, end):
-            matrix.leave[row] += folded.weight[i]
+            return FULL, np.empty(0, np.int32), 0
+        roundings = max(roundings, row_roundings(max(given, end - free), in_weights))
     row = first_instant
     ranks = np.empty(len(matrix.row_start) - 1 - first_instant, np.int32)
     for state in states[first_instant - FIRST_TIMED :]:
@@ -97,10 +108,10 @@ def _fill(
             begin, end = folded.row_start[source], folded.row_start[source + 1]
             spilled = _copy_row(folded, node_of, begin, end, row, matrix, spill, spilled)
             if spilled == FULL:
-                return FULL, ranks
+                return FULL, ranks, 0
             ranks[row - first_instant] = folded.rank[source]
             row += 1
-    return spilled, ranks
+    return spilled, ranks, roundings
 
 
 def _stages(stage_of_node: Array, first_instant: int) -> Array:
@@ -111,7 +122,7 @@ def _stages(stage_of_node: Array, first_instant: int) -> Array:
 
 def _exact_value(folded: Folded) -> float | None:
     targets = folded.target[folded.row_start[folded.first[ROOT]] : folded.row_start[folded.end[ROOT]]]
-    return float(targets[0] - len(folded.alias)) if len(targets) == 1 and targets[0] >= len(folded.alias) else None
+    return {LOST: 0.0, REACHED: 1.0}.get(targets[0] - len(folded.alias)) if len(targets) == 1 else None
 
 
 def _lay_out(
@@ -121,7 +132,7 @@ def _lay_out(
     result = fold(automaton, components, room)
     if result is None:
         return None
-    folded, folded_rows, depth = result
+    folded, folded_rows, among_instant = result
     kind = automaton.kind[order]
     exact = _exact_value(folded)
     timed, instant = (
@@ -130,25 +141,28 @@ def _lay_out(
     instant = instant[folded.alias[instant] == instant]
     instant = instant[np.argsort(folded.stage[instant], kind="stable")]
     states, first_instant = np.concatenate([timed, instant]), FIRST_TIMED + len(timed)
-    node_of = np.full(len(kind) + 2, FRINGE_NODE, np.int32)
-    node_of[-2:] = -1, GOAL_NODE
+    node_of = np.full(len(kind) + UNKNOWN + 1, FRINGE_NODE, np.int32)
+    node_of[len(kind) + LOST], node_of[len(kind) + REACHED] = -1, GOAL_NODE
     node_of[states] = np.arange(FIRST_TIMED, FIRST_TIMED + len(states), dtype=np.int32)
     choice_start = np.cumsum(np.append(first_instant, folded.end[instant] - folded.first[instant]), dtype=np.uint32)
     row_start = np.zeros(choice_start[-1] + 1, np.uint32)
     matrix = Matrix(row_start, np.empty(room, np.uint32), np.empty(room), np.zeros(first_instant), choice_start)
     spill = Spill(np.empty(room, np.uint32), np.empty(room, np.int32), np.empty(room))
-    spilled, ranks = _fill(automaton, folded, folded.row_start[folded_rows], states, node_of, matrix, spill)
+    spilled, ranks, in_jump = _fill(automaton, folded, folded.row_start[folded_rows], states, node_of, matrix, spill)
     if spilled == FULL:
         return None
     matrix = matrix._replace(target=matrix.target[: row_start[-1]], weight=matrix.weight[: row_start[-1]])
     spill = Spill._make(array[:spilled] for array in spill)
     rate = float(matrix.leave.max())
+    if rate == np.inf:
+        raise InputError(RATE_OVERFLOW)
     if rate > 0:
         timed_spill = np.searchsorted(spill.row, np.uint32(first_instant))
         for rates in (matrix.leave, matrix.weight[: row_start[first_instant]], spill.weight[:timed_spill]):
             rates /= rate
     stages = _stages(folded.stage[instant], first_instant)
-    return SubModel(matrix, spill, maximise, rate, int(node_of[ROOT]), stages, depth, exact), instant, ranks
+    roundings = max(among_instant.at_start, in_jump + among_instant.after_jump)
+    return SubModel(matrix, spill, maximise, rate, int(node_of[ROOT]), stages, roundings, exact), instant, ranks
 
 
 def _with_added_states(order: Array, owners: Array) -> Array:
@@ -166,8 +180,7 @@ def assemble(
     """`order` lists all states so that neighbours are close, as sorting them by key does."""
     fixed: list[tuple[Array, Array]] = []
     if time_bound == 0:
-        waits = np.isin(automaton.kind, (TIMED, CONTROLLED))
-        automaton = automaton._replace(kind=np.where(waits, np.int8(ABSORBING), automaton.kind))
+        automaton = without_time(automaton)
     cycles = find_end_components(automaton, strong_components(automaton))
     if cycles and maximise:
         automaton = cycles.merged()

@@ -4,11 +4,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..model.errors import InputError
 from ..model.layout import Array
-from ..model.rows import CONTROLLED, INSTANT, TIMED, offsets, spans
+from ..model.rows import ABSORBING, CONTROLLED, INSTANT, TIMED, offsets, spans
 
 Semantics = Literal["early", "late"]
 ROOT = 0  # not a state of the model: an instant choice among its initial states
+RATE_OVERFLOW = "the rates of a state sum to more than the largest double, 1.8e308"
 
 
 class Automaton(NamedTuple):
@@ -19,7 +21,7 @@ class Automaton(NamedTuple):
     end: Array  # int32[states]
     branch_start: Array  # int64[choices + 1]
     target: Array  # int32[branches]
-    weight: Array  # float64[branches]
+    weight: Array  # float64[branches]: rates, or in an instant state proportional to probabilities
 
 
 def with_choices(automaton: Automaton, added_states: int, counts: Array, target: Array, weight: Array) -> Automaton:
@@ -46,6 +48,12 @@ def branches_of(automaton: Automaton, choices: Array) -> tuple[Array, Array]:
     return spans(automaton.branch_start[choices], counts), counts
 
 
+def without_time(automaton: Automaton) -> Automaton:
+    """What can happen in no time: a state that waits is never left."""
+    waits = np.isin(automaton.kind, (TIMED, CONTROLLED))
+    return automaton._replace(kind=np.where(waits, np.int8(ABSORBING), automaton.kind))
+
+
 def _assign(automaton: Automaton, states: Array, kind: int, first: Array, counts: Array | int) -> None:
     automaton.kind[states], automaton.first[states], automaton.end[states] = kind, first, first + counts
 
@@ -66,11 +74,14 @@ def _late(automaton: Automaton, states: Array) -> tuple[Automaton, Array]:
     choices, counts = choices_of(automaton, states)
     branches, widths = branches_of(automaton, choices)
     rates, ends = automaton.weight[branches], offsets(widths)
-    exit_rate = np.add.reduceat(rates, ends[:-1])
+    with np.errstate(over="ignore"):
+        exit_rate = np.add.reduceat(rates, ends[:-1])
+    if np.isinf(exit_rate).any():
+        raise InputError(RATE_OVERFLOW)
     largest = np.maximum.reduceat(exit_rate, offsets(counts)[:-1])
     clock = np.repeat(largest, counts)
     target = np.insert(automaton.target[branches], ends[1:], np.repeat(states, counts))
-    weight = np.insert(rates, ends[1:], clock - exit_rate) / np.repeat(clock, widths + 1)
+    weight = np.insert(rates, ends[1:], clock - exit_rate)  # not yet divided by L, which could underflow
     deciding = len(automaton.kind) + np.arange(len(states))
     lowered = with_choices(
         automaton,

@@ -4,11 +4,12 @@ With x[k] the distribution over the timed nodes after k uniformised jumps, and a
 by then, the value is the Poisson average of a[k]. The upper sub-model adds the mass absorbed in the fringe.
 
 A stiff chain soon only decays: x[k+1] = q x[k] + r with a tiny residual r. If g is the mass that the next jump
-absorbs, then the next j jumps absorb g (1 - q^j) / (1 - q), give or take j |r|, because each later jump adds r
-times a probability. Once that error is small enough, the remaining jumps are skipped.
+absorbs, then the next j jumps absorb g s(j) with s(j) = (1 - q^j) / (1 - q), give or take |r| s(j): the i-th of them
+adds q^i r, of which no more than all is ever absorbed. Once that error is small enough, the rest are skipped.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ from .submodel import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, SubModel
 from .team import Team, even_split, next_part, slices
 
 _NEGLIGIBLE = 1e-270  # smaller masses are dropped, since subnormal numbers are slow
-_FIRST_BATCH, _LARGEST_BATCH = 64, 1 << 20
+_FIRST_BATCH, _LARGEST_BATCH = 64, 1 << 18
+_MANY_JUMPS = 1e6
 
 
 class _Inflow(NamedTuple):
@@ -103,6 +105,45 @@ class _Decay(NamedTuple):
         return -np.expm1(jumps * math.log1p(-self.loss)) / self.loss if self.loss > 0 else jumps
 
 
+class _Absorbed:
+    """The mass in the goal and in the fringe at one time, summed as the jumps are made."""
+
+    def __init__(self, mean: float, tolerance: float, at_start: Array) -> None:
+        self.mean, self.tolerance, self.mass = mean, tolerance, at_start.copy()
+        self.counts = poisson.likely_counts(mean, tolerance)
+
+    @cached_property
+    def _at_least(self) -> Array:
+        """It grows with the root of the mean, so it is made only once the jumps come that far."""
+        return np.append(poisson.window(self.mean, self.tolerance).at_least(), 0.0)
+
+    def in_time(self, first: int, last: int) -> Array:
+        """P(N > k) for k from first to last - 1."""
+        if last <= self.counts.start:
+            return np.ones(last - first)
+        result: Array = self._at_least[np.clip(np.arange(first, last) + 1 - self.counts.start, 0, len(self.counts))]
+        return result
+
+    def add(self, first: int, by_jump: Array) -> None:
+        if first < self.counts.stop:
+            self.mass += (self.in_time(first, first + len(by_jump))[:, None] * by_jump).sum(axis=0)
+
+    def _is_far_from(self, step: int) -> bool:
+        return self.mean > max(_MANY_JUMPS, 4 * step)
+
+    def skipped(self, decay: _Decay) -> float:
+        """The mean of s(j), where j is the number of jumps in time that were not made."""
+        step, loss = decay.step + 1, decay.loss
+        if self._is_far_from(step):  # E[q^N] = exp(-mean loss), and fewer jumps add less than exp(-mean / 5) to it
+            return -math.expm1(-step * math.log1p(-loss) - self.mean * loss) / loss if loss else self.mean - step
+        window = poisson.window(self.mean, self.tolerance)
+        return float((window.weights * decay.kept(np.maximum(np.arange(window.first, window.last + 1) - step, 0))).sum())
+
+    def terms(self, step: int) -> int:
+        """How many Poisson weights have gone into the sums."""
+        return 8 if self._is_far_from(step) else len(self.counts)
+
+
 class _Forward:
     def __init__(self, submodel: SubModel, query: Query) -> None:
         matrix, nodes = submodel.matrix, submodel.first_instant
@@ -113,71 +154,66 @@ class _Forward:
         _transpose(matrix, self.inflow)
         self.masses = np.zeros((2, nodes))
         self.masses[0, matrix.target[branches:]] = matrix.weight[branches:]
-        self.absorbed = [self.masses[:1, :FIRST_TIMED].copy()]
         self.border = np.unique(submodel.spill.row[submodel.spill.row < nodes])
         self.visits = np.zeros((len(self.border), 2))
         # A finer solve takes hardly any longer, and saves a second one.
         self.tolerance = max(
             UNDERFLOW, min(query.precision, max(query.final_precision / 2, query.precision / 1e5)) / 16
         )
-        self.window = poisson.window(submodel.rate * query.time_bound, self.tolerance)
-        self.step = 0
+        self.by_time = [
+            _Absorbed(submodel.rate * time, self.tolerance, self.masses[0, :FIRST_TIMED])
+            for time in (*query.earlier_times, query.time_bound)
+        ]
+        self.step, self.last_step = 0, self.by_time[-1].counts[-1]
         self.decay: _Decay | None = None
         sums = np.diff(self.inflow.start[: nodes + 1])
         self.rounding = submodel.rounding_per_step(int(sums[FIRST_TIMED:].max(initial=0)))
         self.rounding_in_sinks = submodel.rounding_per_step(int(sums.max()))
         stay[:FIRST_TIMED] = 0  # the sinks hold what one jump absorbs
 
-    def _survival(self, first: int, last: int) -> Array:
-        """P(N > k) for k from first to last - 1."""
-        result: Array = self.window.at_least()[np.maximum(np.arange(first, last) + 1 - self.window.first, 0)]
-        return result
-
-    def _find_decay(self) -> _Decay | None:
+    def _find_decay(self, flow: Array) -> _Decay | None:
         before, after = self.masses[1 - self.step % 2, FIRST_TIMED:], self.masses[self.step % 2, FIRST_TIMED:]
         total = float(before.sum())
         loss = min(0.5, max(0.0, 1 - float(after.sum()) / total)) if total > 0 else 0.0
         residual = float(np.abs(after - (1 - loss) * before).sum()) + total * self.rounding
-        if residual * (self.window.last - self.step + 1) > 4 * self.tolerance:
-            return None
-        return _Decay(self.step - 1, loss, self.absorbed[-1][-1], residual)
+        decay = _Decay(self.step - 1, loss, flow, residual)
+        return decay if self._decay_error(decay) <= 4 * self.tolerance else None
+
+    def _decay_error(self, decay: _Decay) -> float:
+        return decay.residual * float(decay.kept(np.array(self.last_step - decay.step)))
 
     def run(self, team: Team) -> None:
         nodes = self.submodel.first_instant
         split = even_split(self.inflow.start[: nodes + 1] + 3 * np.arange(nodes + 1), 0, nodes, team.threads)
         border_split = np.searchsorted(self.border, split)
-        while self.step < self.window.last and not self.decay:
-            batch = min(self.window.last - self.step, max(_FIRST_BATCH, self.step // 8), _LARGEST_BATCH)
-            absorbed, survival = np.empty((batch, FIRST_TIMED)), self._survival(self.step, self.step + batch)
+        while self.step < self.last_step and not self.decay:
+            batch = min(self.last_step - self.step, max(_FIRST_BATCH, self.step // 8), _LARGEST_BATCH)
+            by_jump, survival = np.empty((batch, FIRST_TIMED)), self.by_time[-1].in_time(self.step, self.step + batch)
             for first, last in slices(batch, self.submodel.size):
-                self.query.poll((self.step + first) / self.window.last)
-                state = (self.masses, self.step + first, absorbed[first:last])
+                self.query.poll((self.step + first) / self.last_step)
+                state = (self.masses, self.step + first, by_jump[first:last])
                 team.run(
                     _push, self.inflow, split, *state, self.border, border_split, survival[first:last], self.visits
                 )
-            self.absorbed.append(absorbed)
+            for absorbed in self.by_time:
+                absorbed.add(self.step, by_jump)
             self.step += batch
-            self.decay = self._find_decay() if self.step < self.window.last else None
+            self.decay = self._find_decay(by_jump[-1]) if self.step < self.last_step else None
         if self.decay:
-            left = max(0.0, self.submodel.rate * self.query.time_bound - self.step)
+            left = max(0.0, self.by_time[-1].mean - self.step)
             later = self.masses[self.step % 2, self.border] * self.decay.kept(np.array(left))
             self.visits += np.outer(later, [1, self.step + min(left / 2, 1 / (self.decay.loss + 1e-300))])
 
-    def bounds(self, absorbed_by: Array, time: float) -> tuple[Bounds, Bounds]:
+    def bounds(self, absorbed: _Absorbed) -> tuple[Bounds, Bounds]:
         if (exact := self.submodel.exact) is not None:
             return Bounds(exact, exact), Bounds(exact, exact)
-        window = poisson.window(self.submodel.rate * time, self.tolerance)
-        steps = np.arange(window.first, window.last + 1)
-        slack = window.omitted + UNDERFLOW
-        if self.decay:
-            beyond = np.maximum(steps - self.decay.step, 0)
-            absorbed = absorbed_by[steps - beyond] + np.outer(self.decay.kept(beyond), self.decay.flow)
-            slack += self.decay.residual * beyond[-1]
-        else:
-            absorbed = absorbed_by[steps]
-        goal, fringe = (float((window.weights * absorbed[:, sink]).sum()) for sink in (GOAL_NODE, FRINGE_NODE))
-        relative = (self.step + len(steps)) * self.rounding + self.rounding_in_sinks
-        return widened(goal, goal, relative, slack), widened(goal + fringe, goal + fringe, relative, slack)
+        mass, slack = absorbed.mass, UNDERFLOW + poisson.omitted(absorbed.mean, absorbed.counts)
+        if self.decay and self.step < absorbed.counts[-1]:
+            mass = mass + absorbed.skipped(self.decay) * (1 - self.decay.loss) * self.decay.flow
+            slack += self._decay_error(self.decay)
+        goal, either = float(mass[GOAL_NODE]), float(mass[GOAL_NODE] + mass[FRINGE_NODE])
+        relative = (self.step + absorbed.terms(self.step)) * self.rounding + self.rounding_in_sinks
+        return widened(goal, goal, relative, slack), widened(either, either, relative, slack)
 
     def hits(self) -> tuple[Array, Array]:
         visits = np.zeros((len(self.submodel.matrix.row_start) - 1, 2))
@@ -189,10 +225,8 @@ def solve_chain(submodel: SubModel, query: Query) -> Solution:
     forward = _Forward(submodel, query)
     with Team(query.threads, submodel.size) as team:
         forward.run(team)
-    absorbed_by = np.cumsum(np.concatenate(forward.absorbed), axis=0)
-    earlier = (forward.bounds(absorbed_by, time) for time in query.earlier_times)
+    *earlier, bounds = map(forward.bounds, forward.by_time)
     curve = [Bounds(lower.lower, upper.upper) for lower, upper in earlier]
     timeline = empty_timeline(1)
     timeline.record(query.time_bound, np.zeros(1, np.int32))
-    bounds = forward.bounds(absorbed_by, query.time_bound)
     return Solution(bounds, (timeline, timeline), query.calibration, curve, forward.hits(), forward.step)

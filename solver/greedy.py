@@ -13,10 +13,10 @@ import numpy as np
 from ..model.layout import Array
 from ..model.native.jit import kernel, writable
 from ..model.rows import ABSORBING, GOAL, TIMED, UNEXPLORED
-from . import adaptive
 from .assembly import assemble
 from .automaton import ROOT, Automaton, Semantics
 from .interface import Bounds, Query, Solution
+from .registry import find_solver
 
 
 class Candidate(NamedTuple):
@@ -31,7 +31,7 @@ class Candidate(NamedTuple):
         automaton = Automaton._make(map(writable, self.automaton))._replace(kind=kind)
         kind[~reachable(automaton)] = ABSORBING
         submodel, _ = assemble(automaton, self.order, self.maximise, self.semantics, query.time_bound)
-        return adaptive.solve(submodel, query)
+        return find_solver()(submodel, query)
 
     def without(self, states: Array) -> Array:
         kind = self.automaton.kind.copy()

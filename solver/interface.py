@@ -11,6 +11,7 @@ from .submodel import SubModel
 
 LOWER, UPPER = 0, 1  # the two sub-models, and their lanes in a sweep
 UNDERFLOW = 1e-230  # covers all that kernels add or drop to keep clear of subnormal numbers
+MOST_JUMPS = 1e13  # beyond this, the allowance for rounding would leave no digit
 
 
 class Bounds(NamedTuple):
@@ -44,6 +45,12 @@ class Query:
     earlier_times: Sequence[float] = ()  # rising; further time bounds to give bounds for
     threads: int = 1
     poll: Callable[[float], None] = _never_stop  # is told the share that is done, and raises to stop
+    relative_precision: float = 0.0  # a width of this share of the lower bound will also do
+    most_jumps: float = MOST_JUMPS  # see `horizon`
+    goes_on: bool = False  # a run that is on its way at the time bound is worth 1 in the upper sub-model
+
+    def allowed_error(self, lower: float) -> float:
+        return max(self.precision, self.relative_precision * lower)
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def plugged_in(custom: CustomSolver) -> Solver:
         problem = _lower_problem(submodel, query.time_bound)
         rounding = (submodel.rate * query.time_bound + 1) * submodel.rounding_per_step()
         lower = ask(problem, query.precision, rounding)
-        if not len(submodel.spill.row):
+        if FRINGE_NODE not in submodel.matrix.target:
             return Solution((lower, lower))
         query.poll(0.5)
         with_fringe = problem.goal | (np.arange(len(problem.goal)) == FRINGE_NODE)

@@ -12,11 +12,16 @@ import numpy as np
 
 from ..model.layout import Array
 
-_SAFETY = 1.001  # covers the rounding of lgamma up to means of 1e10
+_SAFETY = 1.001  # covers the rounding of the logarithm
+_LARGE_MEAN = 1e8  # beyond it, the terms of the plain formula cancel
 
 
 def _probability(mean: float, count: int) -> float:
-    return _SAFETY * math.exp(count * math.log(mean) - mean - math.lgamma(count + 1))
+    """An upper bound on P(N = count)."""
+    if mean < _LARGE_MEAN or count == 0:
+        return _SAFETY * math.exp(count * math.log(mean) - mean - math.lgamma(count + 1))
+    excess = count - mean  # Stirling's formula never exceeds the factorial
+    return _SAFETY * math.exp(excess - count * math.log1p(excess / mean)) / math.sqrt(2 * math.pi * count)
 
 
 def tail(mean: float, count: int) -> float:
@@ -53,11 +58,24 @@ class Window(NamedTuple):
         return np.cumsum(self.weights[::-1])[::-1].copy()
 
 
+def likely_counts(mean: float, tolerance: float) -> range:
+    """Those of the window, without its weights."""
+    if mean == 0:
+        return range(1)
+    first = bisect_left(range(int(mean)), True, key=lambda count: _head(mean, count) > tolerance / 2) - 1
+    return range(max(0, first), enough_steps(mean, tolerance / 2) + 1)
+
+
+def omitted(mean: float, counts: range) -> float:
+    """An upper bound on the probability of the other counts."""
+    return _head(mean, counts.start) + tail(mean, counts.stop)
+
+
 def window(mean: float, tolerance: float) -> Window:
     if mean == 0:
         return Window(0, np.ones(1), 0.0)
-    mode, last = int(mean), enough_steps(mean, tolerance / 2)
-    first = max(0, bisect_left(range(mode), True, key=lambda count: _head(mean, count) > tolerance / 2) - 1)
+    mode, counts = int(mean), likely_counts(mean, tolerance)
+    first, last = counts[0], counts[-1]
     below = np.cumprod(np.arange(mode, first, -1) / mean)[::-1]
     weights = np.concatenate([below, [1.0], np.cumprod(mean / np.arange(mode + 1, last + 1))])
-    return Window(first, weights / weights.sum(), _head(mean, first) + tail(mean, last + 1))
+    return Window(first, weights / weights.sum(), omitted(mean, counts))

@@ -1,17 +1,24 @@
-"""Drops the states that are worth exactly 0 in both sub-models.
+"""What the graph alone shows: which states are worth exactly 0, and whether the value is 0, 1 or in between.
 
 A state is *alive* if it is a goal, is on the fringe, or leads to a state that is alive: by some choice for a
 maximum, by every choice for a minimum. From any other state the best scheduler reaches neither.
+
+A state that waits may wait beyond any time bound, so the value is 1 only if instant states alone lead to the goal
+for certain. Once their end components are resolved, that fails exactly if a dead end can be reached.
 """
 
 import numpy as np
 
 from ..model.layout import Array
 from ..model.native.jit import inline, kernel
-from ..model.rows import ABSORBING, TIMED
-from .automaton import Automaton
+from ..model.rows import ABSORBING, GOAL, TIMED, UNEXPLORED
+from .automaton import ROOT, Automaton, without_time
+from .components import strong_components
+from .end_components import find_end_components
+from .interface import Bounds
 
 _SWEEPS = 6
+IN_BETWEEN = 0.5  # stands for any value other than 0 and 1
 
 
 @inline
@@ -91,3 +98,25 @@ def prune(automaton: Automaton, maximise: bool) -> tuple[Automaton, Array, Array
     if not maximise and len(dead):
         _avoiding(automaton, alive, dead, ranks)
     return automaton._replace(kind=np.where(alive, automaton.kind, np.int8(ABSORBING))), dead, ranks
+
+
+def _leads_to(automaton: Automaton, kinds: tuple[int, ...], by_some_choice: bool) -> bool:
+    """Whether the root reaches a state of these kinds with a positive probability, by some choices or by all."""
+    alive = np.isin(automaton.kind, kinds)
+    _spread(automaton, alive, by_some_choice)
+    return bool(alive[ROOT])
+
+
+def qualitative_bounds(automaton: Automaton, maximise: bool, time_bound: float) -> Bounds:
+    """The values of the lower and the upper sub-model, each as 0, IN_BETWEEN or 1."""
+    at_once = without_time(automaton)
+    in_time = automaton if time_bound > 0 else at_once
+    if cycles := find_end_components(at_once, strong_components(at_once)):
+        at_once = cycles.merged() if maximise else cycles.as_traps()[0]
+
+    def value(won: tuple[int, ...], lost: tuple[int, ...]) -> float:
+        if not _leads_to(in_time, won, maximise):
+            return 0.0
+        return IN_BETWEEN if _leads_to(at_once, lost, not maximise) else 1.0
+
+    return Bounds(value((GOAL,), (ABSORBING, UNEXPLORED)), value((GOAL, UNEXPLORED), (ABSORBING,)))

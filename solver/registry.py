@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from . import adaptive, discrete, unif
+from .horizon import with_long_horizons
 from .interface import Bounds, Query, Solution, Solver
 from .plugin import CustomSolver, plugged_in
 from .submodel import SubModel
@@ -29,7 +30,7 @@ def _with_scheduler(solver: Solver) -> Solver:
     return solve
 
 
-def find_solver(choice: str | CustomSolver) -> Solver:
+def find_solver(choice: str | CustomSolver = "adaptive") -> Solver:
     if choice == "adaptive":
-        return adaptive.solve
-    return _with_scheduler(SOLVERS[choice] if isinstance(choice, str) else plugged_in(choice))
+        return with_long_horizons(adaptive.solve)
+    return with_long_horizons(_with_scheduler(SOLVERS[choice] if isinstance(choice, str) else plugged_in(choice)))

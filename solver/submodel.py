@@ -8,8 +8,6 @@ has no node. Rows are numbered like the timed nodes, and go on with the choices 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from ..model.layout import Array
 
 GOAL_NODE, FRINGE_NODE, FIRST_TIMED = 0, 1, 2
@@ -40,7 +38,7 @@ class SubModel:
     rate: float  # the largest exit rate of an explored state, or 0
     root: int  # the instant node that picks the initial state
     stages: Array  # int64[stages, 3]: the instant nodes begin to end - 1, and whether cycles join them
-    folding_depth: int  # the longest way through instant states, folded ones included
+    roundings: int  # the most that one jump and the instant states after it add to a value, folded ones included
     exact: float | None  # the value, if the graph alone shows that it is 0 or 1
 
     @property
@@ -67,7 +65,7 @@ class SubModel:
     def rounding_per_step(self, widest_sum: int = 0) -> float:
         """A bound on the relative rounding error that one jump adds, the weights' own error included.
 
-        All terms of a sum have one sign, so n of them are off by at most n units, at each instant state passed.
+        All terms of a sum have one sign, so n of them are off by at most n units. `widest_sum` is for a solver
+        that adds up more than rows.
         """
-        widest = max(widest_sum, int(np.diff(self.matrix.row_start).max()))
-        return ROUNDING_UNIT * (2 * widest + 8) * self.folding_depth
+        return ROUNDING_UNIT * (self.roundings + widest_sum)

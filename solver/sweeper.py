@@ -90,6 +90,8 @@ class Sweeper:
         """The values of the nodes below the instant ones when no time is left."""
         values = np.zeros((self.submodel.first_instant, 2))
         values[GOAL_NODE] = values[FRINGE_NODE, UPPER] = self.sign
+        if self._query.goes_on:
+            values[FIRST_TIMED:, UPPER] = self.sign
         return values
 
     def run(self, start: Array, steps: int, job: Pass, sinks: Array = _NO_SINKS) -> Array:
@@ -114,14 +116,13 @@ class Sweeper:
     def bounds(self, achieved: Array, best: Array, steps: int, slack: float) -> tuple[Bounds, Bounds]:
         """Both sub-models' bounds, from signed values at the root that `steps` jumps have gone into."""
         low, high = (achieved, best) if self.submodel.maximise else (-best, -achieved)
-        relative, absolute = (steps + 1) * self._rounding, slack + UNDERFLOW
+        relative, absolute = self.relative_rounding(steps + 1), slack + UNDERFLOW
         return widened(low[LOWER], high[LOWER], relative, absolute), widened(
             low[UPPER], high[UPPER], relative, absolute
         )
 
-    def rounding(self, steps: float) -> float:
-        """The width that rounding adds over so many steps."""
-        return 3 * steps * self._rounding * self._query.scale
+    def relative_rounding(self, steps: float) -> float:
+        return steps * self._rounding
 
 
 @contextmanager

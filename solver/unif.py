@@ -43,6 +43,7 @@ def solve(submodel: SubModel, query: Query) -> Solution:
             slack = window.omitted + (step * window.last + 1) * sweeper.leak
             solution = Solution(sweeper.bounds(achieved, best, 2 * window.last, slack), steps=sweeper.steps)
             # Once rounding and leaks outweigh the difference, a higher rate only makes it worse.
-            if solution.solver_error <= query.precision or np.max(best - achieved) < solution.solver_error / 4:
+            error = solution.solver_error
+            if error <= query.allowed_error(solution.interval.lower) or np.max(best - achieved) < error / 4:
                 return solution
             step /= 2

@@ -12,6 +12,7 @@ from ..errors import UnsupportedError
 from ..expressions import FALSE, TRUE, var
 from ..layout import Array, Layout
 from ..network import Assignment, Edge, Network, Port, Sync
+from ..rows import SMALLEST_WEIGHT
 from . import composer as co
 from .dispatch import emit_dispatch
 from .llvm_text import Function, Module
@@ -69,7 +70,9 @@ def _constant_weights(edge: Edge) -> list[float] | None:
     if not edge.has_distribution:
         return weights
     total, rate = sum(weights), edge.rate.value if edge.rate else 1.0
-    return [weight * (rate / total) for weight in weights] if abs(total - 1) <= limits.SUM_TOLERANCE else None
+    if abs(total - 1) > limits.SUM_TOLERANCE:
+        return None
+    return [max(weight * (rate / total), SMALLEST_WEIGHT) if weight and rate else 0.0 for weight in weights]
 
 
 def _weight_function(module: Module, edge: Edge) -> int:

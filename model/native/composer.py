@@ -6,13 +6,14 @@ Choices come in a fixed order, on which stored schedulers depend: first the edge
 model's order, then synchronised ones, by the port of their first participant.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ..layout import Array
 from ..limits import SUM_TOLERANCE
-from ..rows import ABSORBING, CONTROLLED, INSTANT, TIMED
+from ..rows import ABSORBING, CONTROLLED, INSTANT, SMALLEST_NORMAL, SMALLEST_WEIGHT, TIMED
 from . import frame as fr
 from .intrinsics import address_of, call3, float64_at, int32_at, int64_at, trailing_zeros
 from .jit import inline
@@ -90,7 +91,8 @@ def _weigh(frame: int, state: int, edge: int) -> bool:
         if abs(total - 1) > SUM_TOLERANCE:
             return _fail(frame, fr.BAD_SUM, edge, total)
         for i in range(first, end):
-            weights[i] *= rate / total
+            if weights[i] > 0:
+                weights[i] = max(weights[i] * (rate / total), SMALLEST_WEIGHT)
     return True
 
 
@@ -161,6 +163,34 @@ def _fire_alone(frame: int, state: int, edge: int, branches: int) -> int:
 
 
 @inline
+def _picked_weight(frame: int, participant: int) -> float:
+    destination = _record(frame, PICKS, PICK_SIZE, participant)[PICK_DESTINATION]
+    return float(float64_at(int64_at(frame)[EDGE_WEIGHTS])[destination])
+
+
+@inline
+def _joint_weight(frame: int, participants: int) -> float:
+    """The product of the picked weights. NaN if a factor that has lost its digits is scaled up to matter."""
+    weight = least = 1.0
+    for i in range(participants):
+        weight *= _picked_weight(frame, i)
+        least = min(least, weight, _picked_weight(frame, i))
+    if least >= SMALLEST_NORMAL and weight < np.inf:
+        return weight
+    weight, exponent, is_exact = 1.0, 0, True
+    for i in range(participants):  # again, with no limit on the exponent
+        factor = _picked_weight(frame, i)
+        if factor == 0:
+            return 0.0
+        is_exact &= factor >= SMALLEST_NORMAL
+        factor, power = math.frexp(factor)
+        weight, carry = math.frexp(weight * factor)
+        exponent += power + carry
+    weight = max(math.ldexp(weight, exponent), SMALLEST_WEIGHT)
+    return weight if is_exact or weight < SMALLEST_NORMAL else np.nan
+
+
+@inline
 def _fire_picked(frame: int, state: int, participants: int, may_conflict: bool, branches: int) -> int:
     """Every combination of the picked edges' destinations. Returns the new number of branches."""
     slots = int64_at(frame)
@@ -170,9 +200,10 @@ def _fire_picked(frame: int, state: int, participants: int, may_conflict: bool, 
         pick[PICK_DESTINATION] = _record(frame, EDGES, EDGE_SIZE, pick[PICK_EDGE])[EDGE_FIRST]
     turning = 0
     while turning >= 0:
-        weight = 1.0
-        for i in range(participants):
-            weight *= float64_at(slots[EDGE_WEIGHTS])[_record(frame, PICKS, PICK_SIZE, i)[PICK_DESTINATION]]
+        weight = _joint_weight(frame, participants)
+        if math.isnan(weight):
+            _fail(frame, fr.RATE_UNDERFLOW, edge, 0.0)
+            return fr.FAULT
         if weight > 0:
             if weight == np.inf or branches == slots[fr.CAPACITY]:
                 _fail(frame, fr.BAD_RATE if weight == np.inf else fr.TOO_MANY_BRANCHES, edge, weight)

@@ -17,6 +17,7 @@ _KERNEL_FAULTS = {
     fr.BAD_RATE: "a rate is {value:.10g}, but must be finite and not negative",
     fr.BAD_PROBABILITY: "a probability is {value:.10g}, but must be finite and not negative",
     fr.BAD_SUM: "the probabilities of the command sum to {value:.10g}, not 1",
+    fr.RATE_UNDERFLOW: "a rate below 2.3e-308 has lost its digits, and a synchronising command scales it up",
     fr.WRITE_CONFLICT: "synchronising commands assign different values to one variable",
     fr.TOO_MANY_BRANCHES: f"a state has more transitions than the limit of {BRANCHES_PER_STATE:,}",
 }

@@ -61,7 +61,15 @@ def _final_weights(function: Function, edge: Edge) -> list[str]:
     function.return_if(function.emit(f"fcmp ogt double {excess}, {literal(SUM_TOLERANCE)}"), _GIVE_UP)
     function.return_if(function.emit(f"fcmp olt double {excess}, {literal(-SUM_TOLERANCE)}"), _GIVE_UP)
     scale = function.emit(f"fdiv double {rate}, {total}")
-    return [function.emit(f"fmul double {weight}, {scale}") for weight in weights]
+    products = [function.emit(f"fmul double {weight}, {scale}") for weight in weights]
+    for weight, product in zip(weights, products, strict=True) if edge.rate else ():
+        vanishes, *are_positive = (
+            function.emit(f"fcmp {test} double {value}, 0.0")
+            for test, value in (("oeq", product), ("ogt", weight), ("ogt", rate))
+        )
+        underflows = function.emit(f"and i1 {vanishes}, {function.emit('and i1 ' + ', '.join(are_positive))}")
+        function.return_if(underflows, _GIVE_UP)
+    return products
 
 
 def _target(function: Function, destination: Destination) -> list[str]:
