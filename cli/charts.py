@@ -7,6 +7,7 @@ from html import escape
 
 _WIDTH, _HEIGHT = 720, 280
 _LEFT, _RIGHT, _TOP, _BOTTOM = 76, 20, 12, 46
+_ZERO_GAP = 0.1  # of a logarithmic axis
 COLOURS = 8  # the classes c0, c1, ... of the style sheet
 
 
@@ -21,7 +22,9 @@ class _Axis:
     def __init__(
         self, values: Sequence[float], begin: float, end: float, log: bool, whole: bool, outward: bool
     ) -> None:
-        self._begin, self._end, self._log = begin, end, log
+        # A logarithmic scale has no place for 0, so 0 gets a tick of its own, apart from the scale.
+        self._zero, has_zero = begin, log and min(values, default=1) <= 0
+        self._begin, self._end, self._log = begin + has_zero * _ZERO_GAP * (end - begin), end, log
         scaled = [math.log10(value) for value in values if value > 0] if log else values
         low, high = min(scaled, default=0), max(scaled, default=1)
         high = high if high > low else low + (1 if log or whole else abs(low) or 1)
@@ -32,10 +35,12 @@ class _Axis:
             low, high = step * math.floor(low / step + 1e-9), step * math.ceil(high / step - 1e-9)
         self._low, self._high = low, high
         ticks = [step * i for i in range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)]
-        self.ticks = [10.0**tick for tick in ticks] if log else ticks
+        self.ticks = [0.0] * has_zero + [10.0**tick for tick in ticks] if log else ticks
 
     def __call__(self, value: float) -> float:
-        scaled = (math.log10(value) if value > 0 else self._low) if self._log else value
+        if self._log and value <= 0:
+            return self._zero
+        scaled = math.log10(value) if self._log else value
         return round(self._begin + (self._end - self._begin) * (scaled - self._low) / (self._high - self._low), 2)
 
 

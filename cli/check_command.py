@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from ..distrib.result import Result
 from ..distrib.sweeping import Point, sweep, values_in
+from ..model.credentials import redacted
 from ..model.errors import InputError, MissingConstantsError, UnsupportedError
-from ..storage.location import output_path
+from ..storage.loading import input_files
+from ..storage.location import Location
+from ..storage.outputs import is_same_file, output_path
 from .display import display
 from .output import BAD_INPUT, FAILED, STOPPED, complain, show
 from .tables import print_csv_row, print_table_row
@@ -28,19 +31,26 @@ class Outputs:
     quiet: bool
     arguments: Sequence[str]  # the whole command line, for the report
 
-    def refuse_early(self, several: bool) -> None:
+    def refuse_early(self, several: bool, inputs: Sequence[str], store: str | None) -> None:
         if self.json and self.csv:
             raise InputError("choose one of --json and --csv")
         if self.scheduler and several:
             raise InputError("a scheduler is for one property and one value of each constant", "--scheduler-out")
-        for path in filter(None, (self.scheduler, self.report)):
-            output_path(path)
+        taken = {"standard output": "/dev/stdout", "standard error": "/dev/stderr"}
+        taken |= {"--store": Location.of(store).address} if store else {}
+        for flag, path in (("--scheduler-out", self.scheduler), ("--report", self.report)):
+            if path:
+                output_path(path, inputs)
+                for other in (name for name, place in taken.items() if is_same_file(path, place)):
+                    raise InputError(f"{flag} and {other} would overwrite each other", path)
+                taken[flag] = path
 
 
 class _Printer:
     def __init__(self, outputs: Outputs, swept: Sequence[str], asked: Sequence[str]) -> None:
         self._outputs, self._swept, self._asked = outputs, swept, asked
         self.points: list[Point] = []
+        self._rows_printed = 0
 
     def _is_skipped(self, point: Point) -> bool:
         """A file's own property that cannot be checked is no fault of the user's."""
@@ -50,18 +60,21 @@ class _Printer:
     def add(self, point: Point) -> None:
         self.points.append(point)
         if self._outputs.csv:
-            if self._swept or point.result:
-                print_csv_row(point, self._is_first_row())
+            self._print_csv()
         elif self._swept and self._outputs.json:
             show(point.to_dict(), (), True)
         elif self._swept:
-            print_table_row(point, self._swept, self._is_first_row())
+            print_table_row(point, self._swept, len(self.points) == 1)
         elif point.result and not self._outputs.json:
             is_named = point.property and " ".join(point.property.split()) != point.result.property
             show({}, ((f"{point.property}: " if is_named else "") + str(point.result)).split("\n"), False)
 
-    def _is_first_row(self) -> bool:
-        return sum(1 for point in self.points if self._swept or point.result) == 1
+    def _print_csv(self) -> None:
+        """A single run that gives no result at all prints its errors alone, so rows wait for the first result."""
+        if self._swept or self._rows_printed or self.points[-1].result:
+            for point in self.points[self._rows_printed :]:
+                print_csv_row(point, self._rows_printed == 0)
+                self._rows_printed += 1
 
     def finish(self) -> int:
         results = [point for point in self.points if point.result]
@@ -94,7 +107,7 @@ def _summary(points: Sequence[Point]) -> dict[str, Any]:
 def _new_report(arguments: Sequence[str]) -> "Report":
     from .report import Report
 
-    return Report(shlex.join(["subreach", *arguments]))
+    return Report(shlex.join(["subreach", *map(redacted, arguments)]))
 
 
 def _save_scheduler(result: Result, path: str) -> None:
@@ -106,7 +119,7 @@ def _save_scheduler(result: Result, path: str) -> None:
 
 def run_check(model: str, asked: Sequence[str], options: dict[str, Any], outputs: Outputs) -> int:
     swept = [name for name, text in options["constants"].items() if values_in(name, text) and ":" in text]
-    outputs.refuse_early(several=bool(swept) or len(asked) > 1)
+    outputs.refuse_early(bool(swept) or len(asked) > 1, input_files(model, options["properties"]), options["store"])
     printer, report = _Printer(outputs, swept, asked), _new_report(outputs.arguments) if outputs.report else None
     interrupted = False
     try:

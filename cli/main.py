@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import signal
 import sys
@@ -10,6 +11,7 @@ from typing import Any
 
 import click
 
+from ..model.credentials import redacted
 from ..model.errors import InputError, StoppedError, SubreachError
 from ..model.wording import counted, interval_text
 from . import flags
@@ -183,7 +185,9 @@ def run(arguments: list[str]) -> int:
     try:
         return int(commands.main(arguments, "subreach", standalone_mode=False, obj=tuple(arguments)) or 0)
     except click.ClickException as error:
-        error.show()
+        shown = io.StringIO()
+        error.show(shown)
+        print(redacted(shown.getvalue()), end="", file=sys.stderr)
         return error.exit_code
     except click.Abort:
         complain("interrupted")

@@ -11,7 +11,8 @@ from ..distrib.result import Result
 from ..distrib.sweeping import Point
 from ..model.wording import interval_text, rounded_outward
 from ..storage.loading import PathLike
-from ..storage.location import output_path, replacing
+from ..storage.location import replacing
+from ..storage.outputs import output_path
 from .charts import Band, band_chart, legend, strip
 from .tables import status_of
 
@@ -211,8 +212,10 @@ def write_report(results: Result | Iterable[Point], path: PathLike) -> None:
     output_path(path)
     report = Report(None)
     if isinstance(results, Result):
+        output_path(path, results._background.model._files)
         report.add(Point(results.constants, None, results, None), in_detail=True)
     else:
         for point in results:
+            output_path(path, point._files)
             report.add(point, in_detail=False)
     report.write(path)

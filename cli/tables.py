@@ -14,7 +14,8 @@ def status_of(point: Point) -> str:
     if point.result is None:
         return f"error: {point.error}"
     verdict = "" if point.result.verdict is None else str(point.result.verdict).lower()
-    return f"stopped ({point.result.stopped})" if point.result.stopped else verdict
+    status = f"stopped ({point.result.stopped})" if point.result.stopped else verdict
+    return "; ".join(filter(None, [status, *(f"note: {note}" for note in point.result.notes)]))
 
 
 def _cell(value: object) -> object:
@@ -24,10 +25,11 @@ def _cell(value: object) -> object:
 def print_csv_row(point: Point, is_first: bool) -> None:
     writer, result = csv.writer(sys.stdout, lineterminator="\n"), point.result
     if is_first:
-        writer.writerow(map(_cell, [*point.constants, "property", *_RESULT_COLUMNS, "error"]))
+        writer.writerow(map(_cell, [*point.constants, "property", *_RESULT_COLUMNS, "error", "notes"]))
     measured = [getattr(result, name, None) for name in _RESULT_COLUMNS]
     name, error = point.property or (result.property if result else ""), str(point.error or "")
-    writer.writerow(map(_cell, [*point.constants.values(), printable(name), *measured, printable(error)]))
+    notes = "; ".join(result.notes if result else ())
+    writer.writerow(map(_cell, [*point.constants.values(), printable(name), *measured, printable(error), notes]))
     sys.stdout.flush()
 
 

@@ -75,7 +75,7 @@ class Checkpoint:
         self._writer.commit(parts, self._description | {"course": asdict(course), "reached": asdict(reached)})
 
     def commit_bounds(self, reached: Progress) -> None:
-        self._writer.commit([], self._writer.manifest.content | {"reached": asdict(reached)})
+        self._writer.commit([], self._writer.manifest.content | self._description | {"reached": asdict(reached)})
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import contextlib
 import gzip
 import json
 import lzma
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, Unpack, cast
 
@@ -38,7 +38,8 @@ from ..solver.automaton import (
 )
 from ..solver.greedy import reachable
 from ..storage.loading import PathLike, as_model
-from ..storage.location import output_path, replacing
+from ..storage.location import replacing
+from ..storage.outputs import output_path
 from ..storage.stored_model import readable
 from .options import SEMANTICS_NAMES, JobKeywords, JobOptions, from_keywords, require_count, require_one_of
 from .watch import Stop, Watch
@@ -47,9 +48,9 @@ _FORMATS = (".jani", ".drn", ".umb")
 _PACKINGS = (".gz", ".xz")
 
 
-def model_file(out: PathLike) -> tuple[Path, str]:
+def model_file(out: PathLike, inputs: Iterable[str] = ()) -> tuple[Path, str]:
     """The path, and the format that its name asks for."""
-    path = output_path(out)
+    path = output_path(out, inputs)
     suffix = Path(path.stem).suffix if path.suffix.lower() in _PACKINGS else path.suffix
     if suffix.lower() not in _FORMATS:
         raise InputError("the name must end in .jani, .drn or .umb, perhaps followed by .gz or .xz", str(out))
@@ -165,6 +166,7 @@ def export(
     require_count("the state limit", max_states, 1)
     watch, (path, format_) = Watch(from_keywords(JobOptions, options)), model_file(out)
     loaded = as_model(model, constants, properties)
+    model_file(out, loaded._files)
     labels, source = own_labels(loaded), loaded._source
     asked = _properties(loaded, property) if property or format_ == ".jani" else {}
     if isinstance(source, Network) and source.type == "ctmdp" and semantics == "early" and not source.syncs:

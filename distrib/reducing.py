@@ -15,6 +15,8 @@ from ..model.rows import GOAL, UNEXPLORED
 from ..solver.greedy import Candidate, deepest_cut, reachable
 from ..solver.interface import Query
 from ..storage.loading import PathLike, as_model
+from ..storage.location import Location
+from ..storage.outputs import is_same_file
 from .checking import check_property
 from .crew import crew, thread_count
 from .exporting import listing_of, model_file, write_listing
@@ -71,7 +73,9 @@ def reduce(
     if prop.threshold:
         raise InputError("a reduction needs a property that asks for a value, such as Pmax=?")
     if out is not None:
-        model_file(out)
+        model_file(out, loaded._files)
+        if settings.store is not None and is_same_file(out, Location.of(settings.store).address):
+            raise InputError("the reduced model and the store cannot have one name", str(out))
     try:
         with watch.on_duty(), ray_session(settings.workers, settings.address, watch.poll):
             first = check_property(loaded, prop, replace(settings, epsilon=_SOLVER_SHARE * settings.epsilon), watch)

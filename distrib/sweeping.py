@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
 from typing import Any, Unpack
 
@@ -13,7 +13,7 @@ from ..model.constants import parse_value
 from ..model.definition import Model
 from ..model.errors import InputError, StoppedError, SubreachError
 from ..model.formats.reading import find_property
-from ..storage.loading import PathLike, as_model
+from ..storage.loading import PathLike, as_model, input_files
 from .checking import check_property
 from .options import CheckKeywords, CheckOptions, from_keywords
 from .ray_session import ray_session
@@ -31,6 +31,7 @@ class Point:
     property: str | None
     result: Result | None
     error: SubreachError | None
+    _files: tuple[str, ...] = field(default=(), repr=False, compare=False)  # those that the model is read from
 
     def without_states(self) -> "Point":
         """The same numbers in little memory. The result then has no scheduler and no curve."""
@@ -140,13 +141,14 @@ def sweep(
     """
     settings, chosen = from_keywords(CheckOptions, options), combinations(constants)
     asked = [property] if isinstance(property, str) else list(property or ())
+    files = model._files if isinstance(model, Model) else input_files(model, properties)
     with ExitStack() as stack:
         run = _Sweep(settings, stack, len(chosen) == 1)
         try:
             for values in chosen:
                 for point in run.points(model, values, asked, properties):
                     is_last = point.result and point.result.stopped in ("interrupted", "terminated")
-                    yield point
+                    yield replace(point, _files=files)
                     del point  # its states need not outlive it
                     if is_last:
                         return

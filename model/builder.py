@@ -19,9 +19,8 @@ _TYPES = ("ctmc", "ctmdp", "ma")
 
 def _read_property(formula: str, scope: Scope, name: str) -> Property:
     from .formats.prism_properties import read_formula
-    from .formats.prism_syntax import Origin
 
-    return read_formula(formula, scope, Origin(f"property {name}"))
+    return read_formula(formula, scope, f"property {name}")
 
 
 def _callers_line() -> str:

@@ -50,6 +50,11 @@ class Constants:
         self.declared: dict[str, Constant] = {}
         self._values: dict[str, Expr | None] = {}
 
+    def child(self) -> "Constants":
+        other = Constants(self.given)
+        other.declared, other._values = dict(self.declared), dict(self._values)
+        return other
+
     def declare(self, name: str, constant: Constant) -> None:
         if name in self.declared:
             raise InputError(f"constant '{name}' is declared twice", constant.place)

@@ -1,6 +1,7 @@
 """A loaded model: its vocabulary, its initial states and one of the two sources of its transitions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -42,6 +43,13 @@ class Scope:
     terms: dict[str, Callable[[], Expr]] = field(default_factory=dict)
     labels: dict[str, Callable[[], Expr]] = field(default_factory=dict)
     properties: list[Declared] = field(default_factory=list)
+    named_conditions: dict[str, Callable[[], Expr]] = field(default_factory=dict)  # properties, used inside a path
+    initial_states: int = 1
+
+    def child(self) -> "Scope":
+        """A copy that takes declarations of its own."""
+        copies = {name: copy(getattr(self, name)) for name in ("terms", "labels", "properties", "named_conditions")}
+        return replace(self, constants=self.constants.child(), **copies)
 
 
 def ready(expressions: Mapping[str, Expr]) -> dict[str, Callable[[], Expr]]:
@@ -63,6 +71,8 @@ class Model:
         self._initial = initial
         self._source = source
         self._scope = scope
+        self._files: tuple[str, ...] = ()  # those it was read from
+        scope.initial_states = len(initial)
         scope.terms.update(ready({variable.name: var(variable) for variable in layout.variables}))
 
     @property

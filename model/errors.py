@@ -4,11 +4,14 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from .credentials import redacted
+
 
 class SubreachError(Exception):
     """Base of every error that subreach raises on purpose."""
 
     def __init__(self, message: str, place: str = "") -> None:
+        message, place = redacted(message), redacted(place)
         super().__init__(message, place)
         self.message = message
         self.place = place
@@ -50,7 +53,7 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except SubreachError as error:
-        error.place = error.place or place
+        error.place = error.place or redacted(place)
         raise
 
 

@@ -6,6 +6,7 @@ A key holds the state's number, then its variables and labels, so that propertie
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ import numpy as np
 from . import limits
 from .constants import Constants
 from .definition import Model, Scope, ready
-from .errors import InputError
-from .expressions import Variable, var
+from .errors import InputError, UnsupportedError
+from .expressions import Expr, Variable, apply, const, ite, var
 from .layout import Array, Layout
 from .network import ModelType
 from .rows import ABSORBING, CONTROLLED, INSTANT, SMALLEST_WEIGHT, TIMED, Rows, offsets, spans
@@ -130,6 +131,22 @@ def unused_name(name: str, taken: Any) -> str:
     return name
 
 
+def _is_among(number: Variable, states: Array, label: str) -> Expr:
+    """A search among the numbers at which membership changes. Keys have no room for labels that a file lacks."""
+    changes = np.setxor1d(states, states + 1).tolist()
+    if len(changes) > 2 * limits.LABEL_RANGES:
+        limit = f"the limit of {limits.LABEL_RANGES:,} ranges of states"
+        raise UnsupportedError(f'the label "{label}" holds in more than {limit}; declare it in the file')
+
+    def between(low: int, high: int) -> Expr:
+        if low == high:
+            return const(low % 2 == 1)
+        middle = (low + high) // 2
+        return ite(apply("<", var(number), const(changes[middle])), between(low, middle), between(middle + 1, high))
+
+    return between(0, len(changes))
+
+
 def explicit_model(listing: Listing) -> Model:
     if not len(listing.initial):
         raise InputError("the model has no initial state", listing.name)
@@ -147,7 +164,10 @@ def explicit_model(listing: Listing) -> Model:
     rows = _rows(listing, keys)
     table = MemoryTable([(rows, None)], listing.action_names, int(np.diff(rows.branch_start[rows.choice_start]).max()))
     scope = Scope(Constants({}), labels=ready({label: var(derived[name]) for label, name in label_columns.items()}))
-    return Model(listing.name, listing.type, layout, keys[np.unique(listing.initial)], table, scope)
+    initial = np.unique(listing.initial).astype(np.int64)
+    for label, states in (("init", initial), ("deadlock", np.flatnonzero(rows.kind == ABSORBING))):
+        scope.labels.setdefault(label, partial(_is_among, number, states, label))
+    return Model(listing.name, listing.type, layout, keys[initial], table, scope)
 
 
 def from_matrices(

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 from weakref import WeakValueDictionary
@@ -22,8 +22,10 @@ Value = bool | int | float
 INT_MIN, INT_MAX = -(2**63), 2**63 - 1
 OVERFLOW = "integer overflow beyond 64 bits"
 MODULO_ZERO = "modulo by zero"
+NEGATIVE_MODULUS = "mod needs a positive divisor"
 NEGATIVE_POWER = "an integer is raised to a negative power"
 NOT_INTEGER = "a real value has no 64-bit integer counterpart"
+_AMENDED = "amended"
 
 COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
     "=": operator.eq,
@@ -32,7 +34,8 @@ COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
     "<=": operator.le,
 }
 ROUNDINGS: dict[str, Callable[[float], int]] = {"floor": math.floor, "ceil": math.ceil, "trunc": math.trunc}
-REAL_FUNCTIONS = ("log", "exp", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
+TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+REAL_FUNCTIONS = ("log", "exp", *TRIGONOMETRIC, *(f"a{function}" for function in TRIGONOMETRIC))
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -115,6 +118,7 @@ def var(variable: Variable) -> Expr:
 
 
 TRUE, FALSE, ZERO, ONE = const(True), const(False), const(0), const(1)
+_NAN = const(math.nan)
 
 
 def int_variable(name: str, low: int, high: int, initial: int | None) -> Variable:
@@ -184,7 +188,7 @@ def negation(term: Expr) -> Expr:
     return term.args[0] if term.op == "not" else _node("not", "bool", (term,))
 
 
-def ite(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+def ite(condition: Expr, then: Expr, otherwise: Expr, mark: str | None = None) -> Expr:
     expect(condition, "bool", "a condition")
     then, otherwise = _same_type("?:", then, otherwise, allow_bool=True)
     if condition.is_constant:
@@ -193,7 +197,12 @@ def ite(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
         return then
     live = [branch for branch in (then, otherwise) if branch.op != "fail"] or [then]
     span = (min(branch.low for branch in live), max(branch.high for branch in live))
-    return _node("ite", then.type, (condition, then, otherwise), span=span)
+    return _node("ite", then.type, (condition, then, otherwise), mark, span)
+
+
+def amended(plain: Expr, is_exception: Expr, exception: Expr) -> Expr:
+    """`plain`, but for a corner in which it is wrong. Fingerprints see `plain` alone, as format 1 defines them."""
+    return ite(is_exception, exception, plain, _AMENDED)
 
 
 def _comparison(op: str, left: Expr, right: Expr) -> Expr:
@@ -222,7 +231,8 @@ def _arithmetic(op: str, left: Expr, right: Expr) -> Expr:
     left, right = _same_type(op, left, right)
     combine = _ARITHMETIC[op]
     if left.is_constant and right.is_constant:
-        return const(combine(left.value, right.value))
+        is_undefined = math.isnan(left.value) or math.isnan(right.value)  # min and max would drop one side
+        return _NAN if is_undefined else const(combine(left.value, right.value))
     if left.type == "real":
         return _node(op, "real", (left, right))
     corners = [combine(a, b) for a in (left.low, left.high) for b in (right.low, right.high)]
@@ -244,6 +254,33 @@ def _modulo(left: Expr, right: Expr) -> Expr:
         return const(left.value % abs(right.value)) if right.value else fail(MODULO_ZERO, "int")
     largest = max(abs(right.low), abs(right.high), 1) - 1
     return _node("mod", "int", (left, right), span=(0, largest), checked=right.low <= 0 <= right.high)
+
+
+def _positive_modulo(left: Expr, right: Expr) -> Expr:
+    return amended(_modulo(left, right), apply("<", right, ZERO), fail(NEGATIVE_MODULUS, "int"))
+
+
+def _remainder(left: Expr, right: Expr) -> Expr:
+    """Euclidean, of reals too."""
+    if "real" not in (left.type, right.type):
+        return _modulo(left, right)
+    size = apply("abs", right)
+    return apply("-", left, apply("*", size, apply("floor", apply("/", left, size))))
+
+
+def _nearest_integer(operand: Expr) -> Expr:
+    """Halves go up. Adding one half is itself rounded, which can carry a number just below a half over it."""
+    if operand.type == "int":
+        return operand
+    half = const(0.5)
+    guess = apply("floor", apply("+", operand, half))
+    return amended(guess, apply("<", operand, apply("-", guess, half)), apply("-", guess, ONE))
+
+
+def _logarithm(operand: Expr, base: Expr) -> Expr:
+    quotient = _division(apply("log", operand), apply("log", base))
+    has_no_logarithms = any_of([apply("<=", base, ZERO), apply("=", base, ONE), apply("=", base, const(math.inf))])
+    return amended(quotient, has_no_logarithms, _NAN)
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
@@ -292,8 +329,10 @@ _OTHER: dict[str, Any] = {
     "neg": lambda operand: _arithmetic("-", ZERO, operand),
     "abs": lambda operand: _arithmetic("max", operand, apply("neg", operand)),
     "sgn": lambda operand: ite(apply("<", operand, ZERO), const(-1), ite(apply(">", operand, ZERO), ONE, ZERO)),
-    "round": lambda operand: operand if operand.type == "int" else apply("floor", apply("+", operand, const(0.5))),
-    "logb": lambda operand, base: _division(apply("log", operand), apply("log", base)),
+    "round": _nearest_integer,
+    "logb": _logarithm,
+    "%": _remainder,
+    "positive mod": _positive_modulo,
 }
 
 
@@ -329,11 +368,17 @@ def variables_in(roots: Iterable[Expr]) -> list[Variable]:
     return [node.value for node in walk(roots) if node.op == "var"]
 
 
+def _with_args(node: Expr, args: tuple[Expr, ...]) -> Expr:
+    if args == node.args:
+        return node
+    return ite(args[0], args[1], args[2], node.value) if node.op == "ite" else apply(node.op, *args)
+
+
 def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     done = dict(replacements)
     for node in walk([expr], replacements):
         args = tuple(done[arg] for arg in node.args)
-        done[node] = node if args == node.args else apply(node.op, *args)
+        done[node] = _with_args(node, args)
     return done[expr]
 
 
@@ -348,6 +393,16 @@ def flatten(roots: Iterable[Expr]) -> tuple[list[list[Any]], dict[Expr, int]]:
         else:
             entries.append([node.op, node.value.name if node.op == "var" else node.value, node.type])
     return entries, position
+
+
+def flatten_for_fingerprint(roots: Sequence[Expr]) -> tuple[list[list[Any]], dict[Expr, int]]:
+    """Like `flatten`, without amendments."""
+    plain: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        args = tuple(plain[arg] for arg in node.args)
+        plain[node] = args[2] if node.value is _AMENDED else _with_args(node, args)
+    entries, position = flatten(plain[root] for root in roots)
+    return entries, {root: position[plain[root]] for root in roots}
 
 
 def unflatten(entries: Iterable[list[Any]], variables: Iterable[Variable]) -> list[Expr]:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from .errors import InputError
 
 TEXT_BYTES = 256 << 20  # a PRISM, JANI or property file, unpacked
-EXPLICIT_BYTES = 64 << 30  # an IMCA, DRN or UMB file, unpacked
+EXPLICIT_BYTES = 64 << 30  # an explicit file, unpacked
 PACKING_RATIO = 2_000  # unpacked over packed size, beyond TEXT_BYTES
 LINE_BYTES = 16 << 20  # one line of an explicit file
 NESTING = 2_000
@@ -15,6 +15,7 @@ ARRAY_LENGTH = 10_000
 INITIAL_STATES = 100_000
 SELECTION_VALUES = 10_000
 EXPANDED_TERMS = 2_000_000  # terms that inlining functions and array constructors may produce
+LABEL_RANGES = 20_000  # of consecutive states, in a built-in label that an explicit file does not declare
 BRANCHES_PER_STATE = 1 << 20
 
 # PRISM's own tolerance: it admits 0.333333 three times. Accepted weights are scaled to sum to 1.

@@ -7,11 +7,12 @@ and functions are inlined.
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from .expressions import TRUE, Expr, Variable, all_of, any_of, apply, const, flatten, negation, var
+from . import expressions as ex
+from .expressions import TRUE, Expr, Variable, all_of, any_of, apply, const, negation, var
 
 ModelType = Literal["ctmc", "ctmdp", "ma"]
 
@@ -59,6 +60,13 @@ class Edge:
     def has_distribution(self) -> bool:
         return not self.timed or self.rate is not None
 
+    def can_fire(self) -> Expr:
+        """Given that the guard holds. A timed edge whose rates are all 0 cannot."""
+        if not self.timed:
+            return TRUE
+        rates = [self.rate] if self.rate else [destination.weight for destination in self.destinations]
+        return any_of(apply("!=", rate, ex.ZERO) for rate in rates)
+
     def assignments(self) -> Iterator[Assignment]:
         return (assignment for destination in self.destinations for assignment in destination.assignments)
 
@@ -97,16 +105,22 @@ class Network:
         ]
         return all_of([*fixed, self.initial_condition])
 
-    def is_deadlock(self) -> Expr:
-        guards: dict[Port | None, list[Expr]] = defaultdict(list)
+    def _is_blocked(self, is_enabled: Callable[[Edge], Expr]) -> Expr:
+        offers: dict[Port | None, list[Expr]] = defaultdict(list)
         for edge in self.edges:
-            guards[None if edge.action is None else (edge.automaton, edge.action)].append(edge.guard)
-        together = [all_of(any_of(guards[port]) for port in sync.ports) for sync in self.syncs]
-        return negation(any_of([*guards[None], *together]))
+            offers[None if edge.action is None else (edge.automaton, edge.action)].append(is_enabled(edge))
+        together = [all_of(any_of(offers[port]) for port in sync.ports) for sync in self.syncs]
+        return negation(any_of([*offers[None], *together]))
+
+    def is_deadlock(self) -> Expr:
+        by_guards = self._is_blocked(lambda edge: edge.guard)
+        by_rates = self._is_blocked(lambda edge: all_of([edge.guard, edge.can_fire()]))
+        return by_guards if by_rates is by_guards else ex.amended(by_guards, by_rates, TRUE)
 
     def fingerprint(self) -> str:
         """A digest of the behaviour, blind to comments, layout and file names."""
-        nodes, at = flatten([self.initial_condition, *(expr for edge in self.edges for expr in edge.expressions())])
+        roots = [self.initial_condition, *(expr for edge in self.edges for expr in edge.expressions())]
+        nodes, at = ex.flatten_for_fingerprint(roots)
         edges = [
             [
                 edge.automaton,

@@ -4,11 +4,11 @@ import hashlib
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from .errors import InputError, UnsupportedError
-from .expressions import TRUE, Expr, Variable, constant_value, flatten, unflatten
+from .expressions import TRUE, Expr, Variable, constant_value, flatten, flatten_for_fingerprint, unflatten
 
 Direction = Literal["max", "min"]
 
@@ -53,7 +53,7 @@ class Property:
     over_initial: Direction | None = None  # set by a filter
 
     def fingerprint(self) -> str:
-        nodes, at = flatten([self.goal, self.safe])
+        nodes, at = flatten_for_fingerprint([self.goal, self.safe])
         content = [self.direction, self.time_bound, nodes, at[self.goal], at[self.safe]]
         return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
@@ -85,6 +85,27 @@ class Declared:
     name: str
     text: str
     read: Callable[[], Property]
+
+
+def filtered(prop: Property, function: str, initial_states: int) -> Property:
+    """The property under a filter over the initial states, given by PRISM's name for it."""
+    if function in ("forall", "exists"):
+        if prop.threshold is None:
+            raise InputError(f"type error: the filter '{function}' needs a threshold, not a value")
+        return replace(prop, over_initial=prop.over_initial or prop.threshold.deciding(every=function == "forall"))
+    if function in ("max", "min", "sum", "avg") and prop.threshold:
+        raise InputError(f"type error: the filter '{function}' needs a value, not a threshold")
+    if function in ("max", "min"):
+        return replace(prop, over_initial=prop.over_initial or ("max" if function == "max" else "min"))
+    if function in ("print", "printall") or (function in ("state", "first", "sum", "avg") and initial_states == 1):
+        return prop
+    if function == "state":
+        raise InputError(f"the filter 'state' needs exactly one state, but there are {initial_states:,} initial states")
+    if function in ("first", "sum", "avg"):
+        raise UnsupportedError(f"the filter '{function}' over several initial states is unsupported")
+    if function in ("count", "range", "argmin", "argmax"):
+        raise UnsupportedError(f"the filter '{function}' is unsupported")
+    raise InputError(f"unknown filter '{function}'")
 
 
 def time_bound(lower: Expr | None, upper: Expr | None, lower_strict: bool, upper_strict: bool) -> float:

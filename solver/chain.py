@@ -137,7 +137,9 @@ class _Absorbed:
         if self._is_far_from(step):  # E[q^N] = exp(-mean loss), and fewer jumps add less than exp(-mean / 5) to it
             return -math.expm1(-step * math.log1p(-loss) - self.mean * loss) / loss if loss else self.mean - step
         window = poisson.window(self.mean, self.tolerance)
-        return float((window.weights * decay.kept(np.maximum(np.arange(window.first, window.last + 1) - step, 0))).sum())
+        return float(
+            (window.weights * decay.kept(np.maximum(np.arange(window.first, window.last + 1) - step, 0))).sum()
+        )
 
     def terms(self, step: int) -> int:
         """How many Poisson weights have gone into the sums."""

@@ -193,7 +193,9 @@ def _fold_into_only_exit(automaton: Automaton, alias: Array, component: Array, m
     """Every scheduler leaves a cycle in the end. If all ways out lead to one place, its choices do not matter."""
     found, only = False, 0
     for state in members:
-        for branch in range(automaton.branch_start[automaton.first[state]], automaton.branch_start[automaton.end[state]]):
+        for branch in range(
+            automaton.branch_start[automaton.first[state]], automaton.branch_start[automaton.end[state]]
+        ):
             successor = automaton.target[branch]
             if component[successor] != component[state]:
                 if found and alias[successor] != only:

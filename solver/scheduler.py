@@ -18,7 +18,7 @@ from ..model.native.machine import Machine
 from ..model.native.program import compile_model
 from ..model.network import Network
 from ..model.rows import offsets
-from ..storage.location import output_path
+from ..storage.outputs import output_path
 from .policy import Policy
 
 _OWN_COLUMNS = ("time_from", "time_to", "action", "choice")
@@ -69,7 +69,9 @@ class Scheduler:
         """Writes an Arrow file, or CSV if the name ends in .csv."""
         from ..storage.scheduler_files import write_scheduler
 
-        write_scheduler(output_path(path), self.table, self._about)
+        write_scheduler(
+            output_path(path, self._model._files if self._model else [self._about["model"]]), self.table, self._about
+        )
 
     @property
     def time_bound(self) -> float:

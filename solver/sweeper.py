@@ -12,7 +12,7 @@ import numpy as np
 from ..model.layout import Array
 from ..model.native.jit import kernel
 from .interface import LOWER, UNDERFLOW, UPPER, Bounds, Query, widened
-from .submodel import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, SubModel
+from .submodel import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, ROUNDING_UNIT, Matrix, SubModel
 from .sweep import OPTIMISE, Pass, Vectors, sweep
 from .team import Team, even_split, slices
 
@@ -77,7 +77,11 @@ class Sweeper:
             self.leak += error
             self.decisions_per_jump += sweeps * (end - begin) if cyclic else 1
             self._work += (sweeps - 1) * int(instant_work[end - base] - instant_work[begin - base])
-            self._rounding += (sweeps - 1) * self.submodel.rounding_per_step() if cyclic else 0
+            if cyclic:  # each further sweep evaluates one row of each node, whose own sum is rounded too
+                rows = self.matrix.choice_start[begin - base : end - base + 1].astype(np.int64)
+                widths = np.diff(self.matrix.row_start[rows[0] : rows[-1] + 1])
+                widest = np.maximum.reduceat(widths, rows[:-1] - rows[0])
+                self._rounding += (sweeps - 1) * 2 * int((widest + 1).sum()) * ROUNDING_UNIT
             shared = not cyclic and threads > 1 and end - begin >= _SHARED_STAGE_NODES
             if shared:
                 plan.append([*(base + even_split(instant_work, begin - base, end - base, threads)), 1])

@@ -9,6 +9,7 @@ from ..model import limits
 from ..model.definition import Document, Model
 from ..model.errors import InputError, unknown
 from ..model.families import FAMILIES, family_document
+from ..model.formats.files import companion_files
 from ..model.formats.reading import add_properties, read_document
 from .location import Location
 from .manifest import MANIFEST
@@ -27,6 +28,13 @@ def _open(name: str, constants: Mapping[str, Any]) -> Document:
     if not path.exists() and name.isidentifier():
         raise unknown("file or family", name, FAMILIES)
     return read_document(path, constants)
+
+
+def input_files(source: PathLike, properties: PathLike | None) -> tuple[str, ...]:
+    """The local files that loading reads, for no output to overwrite."""
+    paths = [Path(name).expanduser() for name in (source, properties) if isinstance(name, str | os.PathLike)]
+    paths += [companion for path in paths for companion in companion_files(path).values()]
+    return tuple(str(path.absolute()) for path in paths if os.path.exists(path))
 
 
 def open_document(
@@ -63,7 +71,9 @@ def load_with_defaults(
     given = {**defaults, **(constants or {})} if defaults else constants
     document = open_document(source, given, properties, defaults.keys() - (constants or {}))
     with limits.nesting_room(os.fspath(source)):
-        return document.instantiate()
+        model = document.instantiate()
+    model._files = input_files(source, properties)
+    return model
 
 
 def as_model(model: Model | PathLike, constants: Mapping[str, Any] | None, properties: PathLike | None) -> Model:

@@ -2,16 +2,19 @@
 
 import contextlib
 import os
+import re
 import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 from ..model.cache import cache_folder
+from ..model.credentials import USER_INFO, redacted
 from ..model.errors import InputError, ResourceError
 
 SCRATCH_PREFIX = "_unfinished-"
@@ -49,20 +52,15 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def output_path(path: str | os.PathLike[str]) -> Path:
-    """Refuses a file that could not be written, before any work goes into it."""
-    result = Path(path).expanduser()
-    if result.is_dir():
-        raise InputError("this is a folder, but a file is to be written", str(path))
-    if not (result.parent.is_dir() and os.access(result.parent, os.W_OK)):
-        raise InputError(f"the folder {result.parent} does not exist or cannot be written", str(path))
-    return result
+def _escaped(user_info: re.Match[str]) -> str:
+    """Secrets often hold a '/', which would end the host and put the rest into a path."""
+    return ":".join(quote(unquote(part), safe="") for part in user_info[0][:-1].split(":", 1)) + "@"
 
 
 @dataclass(frozen=True)
 class Location:
-    name: str  # as the user wrote it
-    address: str  # an absolute path or a URI
+    name: str  # as the user wrote it, without credentials and query
+    address: str = field(repr=False)  # an absolute path or a URI
 
     @staticmethod
     def of(text: str | os.PathLike[str]) -> "Location":
@@ -71,7 +69,7 @@ class Location:
             return Location(name, os.path.abspath(os.path.expanduser(name.removeprefix("file://"))))
         if not name.startswith("s3://"):
             raise InputError("a store is a local path or an s3:// URI", name)
-        return Location(name.partition("?")[0], name)
+        return Location(redacted(name).partition("?")[0], USER_INFO.sub(_escaped, name, 1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Location, (self.name, self.address)

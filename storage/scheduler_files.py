@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from ..model.credentials import redacted
 from ..model.errors import InputError, StoreError
 from ..model.formats.files import text_chunks
 from ..model.wording import as_text_cell
@@ -62,16 +63,23 @@ def _description(text: str | bytes, path: Path) -> dict[str, Any]:
     if about["version"] > VERSION:
         problem = f"the scheduler has format {about['version']}, which is newer than {VERSION}; upgrade subreach"
         raise StoreError(problem, str(path))
-    return about
+    return about | {"model": redacted(about["model"])}
+
+
+def _owned_by_arrow(content: bytes) -> Any:
+    """An Arrow thread that lets go of Python's bytes while the interpreter exits aborts the process."""
+    buffer = pa.allocate_buffer(len(content))
+    pa.FixedSizeBufferWriter(buffer).write(content)
+    return buffer
 
 
 def _read_csv(path: Path) -> tuple[Any, dict[str, Any]]:
     content = "".join(text_chunks(path)).lstrip().encode()
     names = next(csv.reader(io.StringIO(content.partition(b"\n")[0].decode())))
     as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
-    blocks = pyarrow.csv.ReadOptions(block_size=1 << 26)
+    blocks = pyarrow.csv.ReadOptions(use_threads=False, block_size=1 << 26)
     table = pyarrow.csv.read_csv(
-        pa.py_buffer(content), blocks, pyarrow.csv.ParseOptions(newlines_in_values=True), as_text
+        _owned_by_arrow(content), blocks, pyarrow.csv.ParseOptions(newlines_in_values=True), as_text
     )
     about = _description(pc.max(table.columns[-1]).as_py(), path)
     table = table.filter(pc.not_equal(table.columns[-2], ""))
@@ -92,7 +100,7 @@ def read_scheduler(path: Path) -> tuple[Any, dict[str, Any]]:
         raise InputError(f"cannot read the file: {error.strerror}", str(path)) from None
     try:
         if is_arrow:
-            table = pa.ipc.open_file(pa.py_buffer(path.read_bytes())).read_all()
+            table = pa.ipc.open_file(_owned_by_arrow(path.read_bytes())).read_all()
             table.validate(full=True)
             about = _description(table.schema.metadata[_ABOUT.encode()], path)
         else:

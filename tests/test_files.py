@@ -4,6 +4,7 @@ import gzip
 import io
 import lzma
 import math
+import os
 import random
 import subprocess
 import sys
@@ -32,12 +33,32 @@ two !
 * end 0.5
 * end 1.5
 """
+TRA = """# Transitions (CTMC)
+3 2
+0 1 2 first
+1 2 2.0
+# States
+(n,on)
+0:(0,false)
+1:(1,false)
+2:(2,true)
+# Labels
+0="init" 1="deadlock" 2="done"
+0: 0
+2: 1 2
+"""
+PROPERTIES = """const double T = 2; label "half" = ma=1;
+"first": P=? [ma<2 U<=T "half"] P>=0.5 [F^{time<=2*T} "done" {"init"}]
+filter(max, "first", "init"); R{"cost"}min=? [C<=1]; 1 - S=? [x=1];
+"""
+MUTATIONS = int(os.environ.get("SUBREACH_MUTATIONS", 250))  # of each format
 # A text, a property and its value, in each text format.
 SAMPLES = {
     "prism": ("// déjà vu\n" + (MODELS / "keyword_name.prism").read_text(), done_by(1), erlang_cdf(2, 2)),
     "jani": ((MODELS / "ordered_assignments.jani").read_text(), "reach", 1 - math.exp(-1.5)),
     "drn": ("// déjà vu\n" + (MODELS / "quoted_label.drn").read_text(), done_by(0.5, "Pmin"), 1 - math.exp(-0.5)),
     "imca": (IMCA, 'Pmax=? [F<=1 "goal"]', 1 - math.exp(-2)),
+    "tra": (TRA, done_by(1), erlang_cdf(2, 2)),
 }
 SAVED_AS = {
     "plain": str.encode,
@@ -153,7 +174,7 @@ def umb_members():
 def test_a_mutated_file_gives_an_answer_or_a_refusal(cli, format_):
     rng, statuses = random.Random(format_), []
     members, formula = (umb_members(), done_by(1)) if format_ == "umb" else ({}, SAMPLES[format_][1])
-    for _ in range(250):
+    for _ in range(MUTATIONS):
         if members:
             name = rng.choice(["index.json", rng.choice(list(members))])
             content = repacked(
@@ -170,6 +191,14 @@ def test_a_mutated_file_gives_an_answer_or_a_refusal(cli, format_):
         statuses.append(cli("check", "m", "-p", formula, "--time-limit", 0.5, "--quiet").status)
     assert set(statuses) <= {0, 2, 3}
     assert statuses.count(2) > 50
+
+
+def test_a_mutated_property_file_gives_answers_or_a_refusal(cli):
+    rng, statuses = random.Random(0), []
+    for _ in range(MUTATIONS):
+        Path("p").write_bytes(mutated(PROPERTIES.encode(), rng))
+        statuses.append(cli("check", MODELS / "keyword_name.prism", "--properties", "p", "--quiet").status)
+    assert {0, 2} <= set(statuses) <= {0, 2, 3}
 
 
 @pytest.mark.parametrize("format_", ["drn", "jani", "imca"])

@@ -154,3 +154,26 @@ def test_thousands_of_edges():
 def test_a_faulty_model(changes, edges, cause):
     with pytest.raises(subreach.InputError, match=cause):
         subreach.check(model(automaton("a", edges), **changes), "best")
+
+
+@pytest.mark.parametrize(
+    ("rate", "value"),
+    [
+        (op("/", op("pow", "n", 40), op("pow", "n", 39)), 3),
+        (op("/", op("*", op("pow", 10, 18), op("*", "n", 10)), 1e19), 3),
+        (op("/", op("*", op("pow", 2, 40), op("pow", 2, 40)), op("pow", 2, 79)), 2),
+        ({"op": "aa", "exp": {"op": "av", "elements": [1, 2]}, "index": op("-", "n", 2.0)}, 2),
+        ({"op": "acosh", "exp": "n"}, math.acosh(3)),
+        ({"op": "coth", "exp": "n"}, 1 / math.tanh(3)),
+        ({"op": "asec", "exp": "n"}, math.acos(1 / 3)),
+    ],
+)
+def test_numbers(rate, value):
+    variables = [bounded("n", 9.0, **{"initial-value": 3.0})]
+    assert_rates(model(automaton("a", [edge("start", "end", rate=rate)]), variables=variables), value, value)
+
+
+def test_assignments_on_an_edge_hold_for_its_destinations():
+    first = edge("start", "middle") | {"assignments": [{"ref": "r", "value": 3}]}
+    variables = [bounded("r", 9, **{"initial-value": 1})]
+    assert_rates(model(automaton("a", [first, edge("middle", "end", rate="r")]), variables=variables), 3, 3)

@@ -36,6 +36,14 @@ endmodule label "done" = b;"""
         ("(X > 9 => false ? 1 : 2)", 1),
         ("func(floor, X / 3)", 2),
         ("1.5e-1 * X", 1.05),
+        ("(X > 9 => X > 9 => X > 9 ? 1 : 2)", 1),
+        ("2 ^ (X - 4) ^ 2 / 128", 4),
+        ("1 + round(X / 7 * 0.49999999999999994)", 1),
+        ("round(4503599627370490.0 + X) - 4503599627370490", 7),
+        ("(log(8, X - 6) > 0 | log(8, X - 7) <= 0 ? 1 : 2)", 2),
+        ("2 * -X % 4", 2),
+        ("X % 2.5", 2),
+        ("(exactlyOneOf(X > 1, X > 9) & atMostOneOf(X > 9, false) & atLeastOneOf(X > 1, true) ? 1 : 2)", 1),
     ],
 )
 @pytest.mark.parametrize("name", ["x", "SEVEN"], ids=["compiled", "folded"])

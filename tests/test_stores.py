@@ -219,6 +219,17 @@ def test_stores_in_s3(bucket):
         subreach.check("erlang", store=bucket("mine"))
 
 
+def test_no_output_holds_the_credentials_of_a_store(cli, bucket):
+    model, run = (bucket(name).replace("s3://", "s3://someone:hush/hush@") for name in ("model", "run"))
+    printed = [cli("build", MODELS / "paper_figure1.prism", "--out", model, "--json")]
+    outputs = ["--store", run, "--scheduler-out", "s.csv", "--report", "r.html", "--json"]
+    printed += [cli("check", model, "-p", done_by(2), *outputs) for _ in range(2)]
+    assert [entry.status for entry in printed] == [0, 0, 2]
+    texts = [*map(str, printed), Path("s.csv").read_text(), Path("r.html").read_text(), repr(subreach.load(model))]
+    texts += [Location.of(store).read("_manifest.json").decode() for store in (model, run)]
+    assert not any("hush" in text or "someone" in text for text in texts)
+
+
 def test_a_store_in_use_is_refused(bucket):
     for store in ("run", bucket("run")):
         with open_store(Location.of(store), "run", {}, 1, False), pytest.raises(subreach.StoreError, match="in use"):

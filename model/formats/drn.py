@@ -1,5 +1,6 @@
 """Reads Storm's explicit DRN format."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -82,11 +83,14 @@ class _Body:
         self.actions: dict[str, int] = {}
         self.labels: dict[str, list[Array]] = defaultdict(list)
         self.states = self.branches = 0
-        self.in_choice = False
+        self.after_state = self.after_bare_row = False  # what the last line was, and the last choice
 
     def _add_states(self, lines: Lines) -> None:
         numbers = self.states + np.arange(len(lines))
-        lines.refuse(lines.fields(2, "state number")[1].integers() != numbers, "expected states in order from 0")
+        lines.refuse(
+            lines.fields(2, "state number", optional=math.inf)[1].integers() != numbers,
+            "expected states in order from 0",
+        )
         rest = lines.with_text(pc.replace_substring_regex(lines.text, r"^state\s+\d+", "", max_replacements=1))
         details, index = rest.distinct(self.header.state_details, "an exit rate and labels")
         self.columns.add(exit_rate=np.array([rate for rate, _ in details], float)[index])
@@ -101,21 +105,32 @@ class _Body:
     def add(self, lines: Lines) -> None:
         is_state, is_choice = lines.starting("state"), lines.starting("action")
         is_branch = ~(is_state | is_choice)
-        lines.refuse(is_branch & np.append(not self.in_choice, is_state[:-1]), "expected a state or an action")
-        self.in_choice = not is_state[-1]
-        source = self.states + np.cumsum(is_state)[is_choice] - 1
-        choices = lines[is_choice]
-        choices.refuse(source < 0, "expected a state")
+        is_bare_row = is_branch & np.append(self.after_state, is_state[:-1])  # a state's only row needs no action line
+        opens = is_choice | is_bare_row
+        source = self.states + np.cumsum(is_state) - 1
+        lines.refuse(source < 0, "expected a state")
+        heads = opens | is_state
+        follows_bare_row = np.append(self.after_bare_row, is_bare_row[heads])
+        lines[heads].refuse(is_choice[heads] & follows_bare_row[:-1], "expected a state after a row without an action")
+        self.after_state, self.after_bare_row = is_state[-1], follows_bare_row[-1]
         self._add_states(lines[is_state])
-        name = choices.fields(2, "action name")[1]
+        name = lines[is_choice].fields(2, "action name", optional=math.inf)[1]
         numbers, index = name.distinct(lambda text: self.actions.setdefault(text, len(self.actions)), "an action")
-        first_branch = self.branches + np.cumsum(is_branch)[is_choice]
-        self.columns.add(
-            source=source, action=np.array(numbers, np.int32)[index], first=first_branch, line=name.numbers
-        )
+        action = np.full(opens.sum(), self.actions.setdefault("0", len(self.actions)) if is_bare_row.any() else 0)
+        action[is_choice[opens]] = np.array(numbers, np.int32)[index]
+        first_branch: Array = self.branches + (np.cumsum(is_branch) - is_branch)[opens]
+        self.columns.add(source=source[opens], action=action, first=first_branch, line=lines.numbers[opens])
         target, weight = lines[is_branch].fields(2, "state : value", ":")
         self.columns.add(target=target.integers(), weight=weight.reals(self.header.placeholders))
         self.branches += len(target)
+
+
+def _refuse_cut_rows(header: _Header, is_empty: Array, exit_rate: Array) -> None:
+    """The last state may lack transitions only where its exit rate proves that none were cut off."""
+    for state in np.flatnonzero(is_empty & (exit_rate > 0))[:1]:
+        raise InputError(f"state {state} has an exit rate but no transition; is the file truncated?", header.file)
+    if not len(is_empty) or (is_empty[-1] and not (header.type == "ctmc" and exit_rate[-1] == 0)):
+        raise InputError("the last state has no transition; is the file truncated?", header.file)
 
 
 def read_drn(path: Path) -> Listing:
@@ -125,14 +140,18 @@ def read_drn(path: Path) -> Listing:
     for lines in (piece for pieces in ([header.body], chunks) for piece in pieces if len(piece)):
         body.add(lines)
     columns = body.columns
-    source, line = columns.take("source"), columns.take("line")
-    for what, found, declared in (("states", body.states, header.states), ("choices", len(source), header.choices)):
+    source, line, state_rate = columns.take("source"), columns.take("line"), columns.take("exit_rate", np.float64)
+    branch_counts, choice_counts = (
+        np.diff(columns.take("first"), append=body.branches),
+        np.bincount(source, None, body.states),
+    )
+    rows = len(source) + (len(source) != header.choices) * np.count_nonzero(choice_counts == 0)
+    for what, found, declared in (("states", body.states, header.states), ("choices", rows, header.choices)):
         if declared not in (found, -1):
             raise InputError(f"the file declares {declared} {what} but holds {found}; is it truncated?", str(path))
-    if not body.in_choice:
-        raise InputError("the last state has no action; is the file truncated?", str(path))
-
-    exit_rate = columns.take("exit_rate", np.float64)[source]
+    _refuse_cut_rows(header, np.bincount(source, branch_counts, body.states) == 0, state_rate)
+    kept = (branch_counts > 0) | (choice_counts[source] > 1)  # a state whose only row is empty is absorbing
+    source, line, exit_rate = source[kept], line[kept], state_rate[source[kept]]
     # A state's first choice is its timed one. A CTMC lists rates, a Markov automaton probabilities.
     timed = (
         np.ones(len(source), bool) if header.type == "ctmc" else (exit_rate != 0) & (np.diff(source, prepend=-1) > 0)
@@ -145,9 +164,9 @@ def read_drn(path: Path) -> Listing:
         initial=np.flatnonzero(labels.get("init", ())),
         source=source,
         timed=timed,
-        action=columns.take("action", np.int32),
+        action=columns.take("action", np.int32)[kept],
         action_names=list(body.actions),
-        branch_counts=np.diff(columns.take("first"), append=body.branches),
+        branch_counts=branch_counts[kept],
         target=columns.take("target"),
         weight=columns.take("weight", np.float64),
         place_of_choice=lambda choice: f"{path}:{line[choice]}",

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import itertools
 import lzma
 import re
 import zlib
@@ -12,9 +13,10 @@ from pathlib import Path
 from typing import Literal
 
 from .. import limits
-from ..errors import InputError
+from ..errors import InputError, UnsupportedError
 
-Format = Literal["prism", "jani", "imca", "drn", "umb"]
+Format = Literal["prism", "jani", "imca", "drn", "umb", "tra"]
+_PACKINGS = ("", ".gz", ".xz")
 _HEAD_BYTES = 1 << 16
 _CHUNK_BYTES = 8 << 20
 _MARKS = (
@@ -106,6 +108,16 @@ def text_chunks(path: Path) -> Iterator[str]:
         yield _unix_newlines(_narrow_text(rest) + "\n")
 
 
+def companion_files(path: Path) -> dict[str, Path]:
+    """The .lab and .sta files that belong to a .tra file, by suffix."""
+    stem = re.fullmatch(r"(.*)\.tra(\.gz|\.xz)?", path.name)
+    found: dict[str, Path] = {}
+    for suffix, packing in itertools.product((".lab", ".sta"), _PACKINGS) if stem else ():
+        if stem and (candidate := path.with_name(stem[1] + suffix + packing)).is_file():
+            found.setdefault(suffix, candidate)
+    return found
+
+
 def detect_format(path: Path) -> Format:
     with unpacked(path) as stream:
         head = stream.read(_HEAD_BYTES)
@@ -116,5 +128,12 @@ def detect_format(path: Path) -> Format:
         raise InputError("the file is binary, and not a UMB archive", str(path))
     if not text.strip() and len(head) < _HEAD_BYTES:
         raise InputError("the file is empty", str(path))
-    first = re.sub(r"//[^\r\n]*", "", text).lstrip()[:1]
-    return "jani" if first == "{" else "imca" if first == "#" else "drn" if first == "@" else "prism"
+    text = re.sub(r"//[^\r\n]*", "", text).lstrip()
+    if re.match(r'#\s*(Labels|States|Reward structure|\w+ rewards)\b|\d+="|\([\w,]+\)\s+0:', text):
+        raise InputError("this file only accompanies an explicit model; give the .tra file beside it", str(path))
+    if re.match(r"(ctmc|dtmc|mdp|ma)\s+\d|#DECLARATION", text, re.IGNORECASE):
+        raise UnsupportedError("Storm's explicit .tra and .lab files are unsupported; export DRN or UMB", str(path))
+    if re.match(r"# +Transitions|(#[^\r\n]*+\s++)*+\d+[ \t]+\d+(\s|$)", text) and not re.match(r"#[A-Za-z]+\s", text):
+        return "tra"
+    formats: dict[str, Format] = {"{": "jani", "#": "imca", "@": "drn"}
+    return formats.get(text[:1], "prism")

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from ..errors import InputError, unknown
 from ..explicit import Listing
-from .lines import Columns, Lines, read_lines
+from .lines import Columns, Lines, as_mask, split_at_headings
 
 _SECTIONS = ("#INITIALS", "#GOALS", "#TRANSITIONS")
 _TIMED_ACTION = "!"
@@ -19,16 +19,14 @@ _NAMED_STATES = 1_000_000  # larger models go by number, in order of first menti
 
 def _sections(path: Path) -> Iterator[tuple[str, Lines]]:
     section = ""
-    for lines in read_lines(path):
-        start = 0
-        for end in [*np.flatnonzero(lines.starting("#")).tolist(), len(lines)]:
-            if end > start:
-                yield section, lines[start:end]
-            if end < len(lines):
-                section, start = lines.line(end).upper(), end + 1
-                if section not in _SECTIONS:
-                    raise unknown("section", lines.line(end)[:40], _SECTIONS, lines.place(end))
-                yield section, lines[:0]
+    for is_heading, lines in split_at_headings(path):
+        if as_mask(pc.match_substring(lines.text, "//")).any():
+            lines = lines.without(r"\s+//.*")
+        if is_heading:
+            section = lines.line(0).upper()
+            if section not in _SECTIONS:
+                raise unknown("section", lines.line(0)[:40], _SECTIONS, lines.place(0))
+        yield section, lines[:0] if is_heading else lines
 
 
 def read_imca(path: Path) -> Listing:
@@ -43,7 +41,9 @@ def read_imca(path: Path) -> Listing:
         is_branch = lines.starting("*")
         if not actions:
             lines[:1].refuse(is_branch[:1], "expected 'state action' before the first transition")
-        source, action = lines[~is_branch].fields(2, "state action")
+        heads = lines[~is_branch]
+        heads.refuse(heads.matching(r"^\S+\s+\S+\s+[^-+.\d\s]"), "expected 'state action', then at most a reward")
+        source, action = heads.fields(2, "state action", optional=1)
         tails = lines[is_branch]
         target, weight = tails.with_text(pc.ascii_ltrim(tails.text, "* \t")).fields(2, "* state value")
         numbers, index = action.distinct(lambda name: actions.setdefault(name, len(actions)), "an action")

@@ -4,6 +4,7 @@ A transient variable has two readings. In guards, rates and properties it is wha
 Within a transition it starts at its initial value and carries data from one assignment index to the next.
 """
 
+import contextlib
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,14 +13,14 @@ from typing import Any
 from .. import expressions as ex
 from ..constants import Constant, Constants, Given
 from ..definition import Document, Model, Scope, network_model, ready
-from ..errors import InputError, UnsupportedError, located, unknown
+from ..errors import InputError, MissingConstantsError, UnsupportedError, located, unknown
 from ..expressions import Expr, Variable
 from ..network import Assignment, Destination, Edge, ModelType, Network, Sync
 from ..properties import Declared, Property
 from .jani_expressions import Term, Translator, base_type, elementwise, leaves
 from .jani_properties import read_property
 from .jani_selection import Selection, refuse_late_selection, resolve
-from .jani_variables import assign, bounds, declare, drop_unread_transients
+from .jani_variables import assign, declare, drop_unread_transients, refuse_out_of_bounds
 from .json_fields import items, member, names, parse_json, typed
 
 _TYPES: dict[str, ModelType] = {"ma": "ma", "ctmc": "ctmc", "ctmdp": "ctmdp"}
@@ -82,6 +83,8 @@ class _Reader:
         self.type = _TYPES[type_name]
         self.scope = Scope(Constants(given))
         self.translator = Translator(self.scope.constants)
+        # Until the network is there, a property is only read to be described.
+        self.translator.predicates = ready({"initial": ex.TRUE, "deadlock": ex.FALSE})
         self.functions = _by_name(root, "functions")
         self.translator.functions = self.functions
         self.actions = _by_name(root, "actions")
@@ -89,7 +92,6 @@ class _Reader:
             self._declare_constant(constant_name, declaration)
         self.elements = self._elements()
         self.state_names: dict[str, Term] = {}
-        self.one_initial_state = True
         self.selecting: list[tuple[Edge, list[Selection]]] = []
         for title, declaration in _by_name(root, "properties").items():
             self.scope.properties.append(Declared(title, "", partial(self._property, title, declaration)))
@@ -108,14 +110,13 @@ class _Reader:
 
     def _check_constant_ranges(self) -> None:
         for name, declaration in _by_name(self.root, "constants").items():
-            if name in self.scope.constants.given and base_type(declaration["type"]) == "int":
-                low, high = bounds(declaration["type"], self.translator, name)
-                if not low <= self.scope.constants.value(name).value <= high:
-                    raise InputError(f"constant {name} must lie in {low}..{high}")
+            if name in self.scope.constants.declared and isinstance(declaration["type"], dict):
+                with contextlib.suppress(MissingConstantsError):  # the model may not need it
+                    refuse_out_of_bounds(name, declaration["type"], self.translator)
 
     def _elements(self) -> list[_Element]:
-        automata = _by_name(self.root, "automata")
-        entries = typed(typed(self.root, "system", dict), "elements", list)
+        automata, system = _by_name(self.root, "automata"), typed(self.root, "system", dict)
+        entries = [system] if "automaton" in system else typed(system, "elements", list)
         used = [typed(entry, "automaton", str) for entry in entries]
         elements = []
         for index, (entry, name) in enumerate(zip(entries, used, strict=True)):
@@ -137,7 +138,7 @@ class _Reader:
     def _property(self, name: str, declaration: Any) -> Property:
         with located(f"{self.name}: property {name}"):
             return read_property(
-                member(declaration, "expression"), name, self._state_expression, self.one_initial_state
+                member(declaration, "expression"), name, self._state_expression, self.scope.initial_states
             )
 
     def _pauses(self, edge: Any) -> bool:
@@ -152,7 +153,7 @@ class _Reader:
     def _declare_location(self, element: _Element) -> Expr:
         """Returns the element's initial condition."""
         locations = _by_name(element.json, "locations")
-        if any("time-progress" in location for location in locations.values()):
+        if any(member(place.get("time-progress", {"exp": True}), "exp") is not True for place in locations.values()):
             raise UnsupportedError("time-progress conditions are unsupported")
         element.locations = {name: number for number, name in enumerate(locations)}
         for edge in items(element.json, "edges"):
@@ -213,7 +214,9 @@ class _Reader:
                         taken[target] = ex.any_of([taken[target], active])
         return values
 
-    def _destination(self, node: Any, element: _Element, source: int | None) -> tuple[Destination, list[Selection]]:
+    def _destination(
+        self, node: Any, edge: Any, element: _Element, source: int | None
+    ) -> tuple[Destination, list[Selection]]:
         weight = _CERTAIN
         if member(node, "probability", None) is not None:
             weight = self.translator.typed(
@@ -221,7 +224,7 @@ class _Reader:
             )
         selections: list[Selection] = []
         assignments: list[Assignment] = []
-        for entry in items(node, "assignments"):
+        for entry in items(edge, "assignments") + items(node, "assignments"):
             self.translator.selections = selections
             assignments += assign(entry, element.variables, element.variables, self.translator)
             self.translator.selections = None
@@ -247,7 +250,8 @@ class _Reader:
 
         guard = ex.all_of([element.is_at(source), optional("guard", "bool") or ex.TRUE])
         rate, pausing = optional("rate", "real"), self._pauses(node)
-        parts = [self._destination(d, element, None if pausing else source) for d in typed(node, "destinations", list)]
+        destinations = typed(node, "destinations", list)
+        parts = [self._destination(d, node, element, None if pausing else source) for d in destinations]
         if not parts:
             raise InputError("the edge has no destination")
         name, place = f"{element.name}#{number}", f"{element.place}, edge {number}"
@@ -278,13 +282,19 @@ class _Reader:
         for number, node in enumerate(items(element.json, "edges"), 1):
             with located(f"{element.place}, edge {number}"):
                 edges += self._edges(node, element, number, pauses)
-        for action in element.input_enabled:
+        for action in () if self._is_lone_automaton() else element.input_enabled:
             idle = ex.negation(ex.any_of(edge.guard for edge in edges if edge.action == action))
             stay = (Destination(_CERTAIN, ()),)
             edges.append(Edge(element.index, action, idle, self.type != "ma", None, stay, action, element.place))
         return edges
 
-    def _syncs(self) -> list[Sync]:
+    def _is_lone_automaton(self) -> bool:
+        """It is then no composition, and its actions wait for nothing."""
+        return len(self.elements) == 1 and "syncs" not in self.root["system"]
+
+    def _syncs(self, edges: list[Edge]) -> list[Sync]:
+        if self._is_lone_automaton():
+            return [Sync(action, ((0, action),)) for action in dict.fromkeys(e.action for e in edges) if action]
         syncs = []
         for number, node in enumerate(items(self.root["system"], "syncs"), 1):
             with located(f"{self.name}: sync {number}"):
@@ -301,6 +311,7 @@ class _Reader:
         return syncs
 
     def instantiate(self) -> Model:
+        self.translator.predicates = {}
         with located(self.name):
             self._check_constant_ranges()
             shared, variables, conditions = self._declare_variables()
@@ -313,7 +324,7 @@ class _Reader:
                 conditions.append(self._restriction(element.json, element.state_names))
             self.translator.functions = self.functions
             conditions.append(self._restriction(self.root, self.state_names))
-            syncs = self._syncs()
+            syncs = self._syncs(edges)
             for edge, selections in self.selecting:
                 refuse_late_selection(edge, selections, edges, syncs)
         self.scope.terms.update(ready({term.value.name: value for term, value in values.items()}))
@@ -321,7 +332,7 @@ class _Reader:
         titles = tuple(element.name for element in self.elements)
         network = Network(self.type, tuple(variables), titles, tuple(edges), tuple(syncs), ex.all_of(conditions))
         model = network_model(self.name, network, self.scope)
-        self.one_initial_state = len(model._initial) == 1
+        self.translator.predicates = {"initial": network.is_initial, "deadlock": network.is_deadlock}
         return model
 
     def _restriction(self, owner: Any, names: dict[str, Term]) -> Expr:

@@ -11,6 +11,7 @@ from .. import limits
 from ..constants import Constants
 from ..errors import InputError, UnsupportedError, unknown
 from ..expressions import Expr, Variable
+from .jani_numbers import RECIPROCAL_FUNCTIONS, arithmetic, convert, reciprocal_function, without_overflow
 from .jani_selection import Selection, select
 from .json_fields import items, member, typed
 
@@ -18,15 +19,13 @@ Term = Expr | tuple["Term", ...]
 Names = Mapping[str, Term]
 
 BINARY = {
-    **{op: op for op in ("+", "-", "*", "/", "=", "<", ">", "min", "max")},
+    **{op: op for op in ("+", "-", "*", "/", "=", "<", ">", "min", "max", "%", "pow")},
     "∧": "and",
     "∨": "or",
     "⇒": "=>",
     "≠": "!=",
     "≤": "<=",
     "≥": ">=",
-    "%": "mod",
-    "pow": "pow",
     "log": "logb",
 }
 UNARY = {
@@ -103,25 +102,20 @@ def coerce(term: Term, declared: Any, what: str) -> Term:
     return elementwise(lambda value: convert(value, base_type(declared), what), term)
 
 
-def convert(value: Expr, type_: ex.Type, what: str) -> Expr:
-    # Tools disagree on whether a power of integers is an integer, so one that is whole counts as one.
-    if (value.type, type_) == ("real", "int") and any(node.op == "pow" for node in ex.walk([value])):
-        whole = ex.apply("trunc", value)
-        return ex.ite(ex.apply("=", whole, value), whole, ex.fail(ex.NOT_INTEGER, "int"))
-    return ex.expect(value, type_, what)
-
-
 class Translator:
     def __init__(self, constants: Constants) -> None:
         self.constants = constants
         self.constant_arrays: dict[str, Any] = {}
         self.functions: Mapping[str, Any] = {}
         self.selections: list[Selection] | None = None  # collects nondeterministic values where they are allowed
+        self.predicates: Mapping[str, Callable[[], Expr]] = {}  # those that only a property may use
+        self._has_powers = False
         self._inlined = self._calls = 0
         self._fresh = itertools.count()
 
     def typed(self, node: Any, names: Names, type_: ex.Type, what: str) -> Expr:
-        return convert(scalar(self.term(node, names)), type_, what)
+        value = convert(scalar(self.term(node, names)), type_, what)
+        return without_overflow(value) if self._has_powers and value.fallible else value
 
     def constant(self, node: Any, names: Names, type_: ex.Type, what: str) -> Any:
         return ex.constant_value(self.typed(node, names, type_, what), type_, what)
@@ -166,13 +160,8 @@ class Translator:
         if op in ("=", "≠") and isinstance(left, tuple):
             equal = ex.all_of(leaves(elementwise(lambda a, b: ex.apply("=", a, b), left, right)))
             return equal if op == "=" else ex.negation(equal)
-        a, b = scalar(left), scalar(right)
-        if op == "pow" and b.type == "int" and b.low < 0:
-            b = ex.apply("real", b)
-        if op == "%" and "real" in (a.type, b.type):
-            size = ex.apply("abs", b)
-            return ex.apply("-", a, ex.apply("*", size, ex.apply("floor", ex.apply("/", a, size))))
-        return ex.apply(BINARY[op], a, b)
+        self._has_powers |= op == "pow"
+        return arithmetic(BINARY[op], scalar(left), scalar(right))
 
     def _compound(self, op: str, node: Any, names: Names, depth: int) -> Term:
         def part(key: str) -> Term:
@@ -183,8 +172,12 @@ class Translator:
             if condition.is_constant:  # ends the inlining of a recursive function
                 return part("then" if condition.value else "else")
             return choose(condition, part("then"), part("else"))
+        if op in RECIPROCAL_FUNCTIONS:
+            return reciprocal_function(op, scalar(part("exp")))
+        if op in self.predicates:
+            return self.predicates[op]()
         if op == "aa":
-            return _element(array(part("exp")), ex.expect(scalar(part("index")), "int", "an array index"))
+            return _element(array(part("exp")), convert(scalar(part("index")), "int", "an array index"))
         if op == "av":
             elements = typed(node, "elements", list)
             _check_length(len(elements))
@@ -212,7 +205,7 @@ class Translator:
     def _construct(self, node: Any, length: Expr, names: Names, depth: int) -> Term:
         if not length.is_constant:
             raise UnsupportedError("arrays whose length is not constant are unsupported")
-        count = _check_length(ex.constant_value(length, "int", "an array length"))
+        count = _check_length(ex.constant_value(convert(length, "int", "an array length"), "int", "an array length"))
         index, body = typed(node, "var", str), member(node, "exp")
         return tuple([self._inline(body, _extended(names, {index: ex.const(i)}), depth) for i in range(count)])
 

@@ -7,12 +7,12 @@ from typing import Any
 from .. import expressions as ex
 from ..errors import UnsupportedError
 from ..expressions import Expr
-from ..properties import Direction, Property, Threshold, time_bound
+from ..properties import Direction, Property, Threshold, filtered, time_bound
 from .json_fields import member, typed
 
 Translate = Callable[[Any, ex.Type, str], Expr]
 _DIRECTIONS: dict[str, Direction] = {"Pmax": "max", "Pmin": "min"}
-_EXTREMES: dict[str, Direction] = {"max": "max", "min": "min"}
+_FILTERS = {"∀": "forall", "∃": "exists", "values": "print"}
 _RELATIONS = {"<": "<", "≤": "<=", ">": ">", "≥": ">="}
 _MIRRORED = str.maketrans("<>", "><")
 _UNSUPPORTED = {"E": "rewards and expected times are", "S": "steady-state properties are"}
@@ -56,17 +56,11 @@ def _query(node: Any, name: str, translate: Translate) -> Property:
     return replace(prop, threshold=Threshold(relation, bound))
 
 
-def read_property(node: Any, name: str, translate: Translate, one_initial_state: bool) -> Property:
+def read_property(node: Any, name: str, translate: Translate, initial_states: int) -> Property:
     if _op(node) != "filter":
         return _query(node, name, translate)
     prop = _query(member(node, "values"), name, translate)
     if _op(member(node, "states")) != "initial":
         raise UnsupportedError("filters over other states than the initial ones are unsupported")
     function = typed(node, "fun", str)
-    if function in ("∀", "∃") and prop.threshold:
-        return replace(prop, over_initial=prop.threshold.deciding(every=function == "∀"))
-    if function in _EXTREMES and not prop.threshold:
-        return replace(prop, over_initial=_EXTREMES[function])
-    if function == "values" or (function in ("sum", "avg") and one_initial_state):
-        return prop
-    raise UnsupportedError(f"the filter '{function}' is unsupported")
+    return filtered(prop, _FILTERS.get(function, function), initial_states)

@@ -1,5 +1,6 @@
 """Declares JANI variables and translates assignments to them."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +15,11 @@ from .jani_expressions import (
     Translator,
     array,
     base_type,
-    convert,
     elementwise,
     is_within,
     leaves,
 )
+from .jani_numbers import convert
 from .json_fields import member, typed
 
 
@@ -30,6 +31,17 @@ def bounds(declared: Any, translator: Translator, name: str) -> tuple[int, int]:
         for key, default in (("lower-bound", ex.INT_MIN), ("upper-bound", ex.INT_MAX))
     )
     return low, high
+
+
+def refuse_out_of_bounds(name: str, declared: Any, translator: Translator) -> None:
+    """Of a constant with a bounded type."""
+    value = translator.constants.value(name)
+    low, high = (
+        translator.constant(declared[key], {}, value.type, f"a bound of {name}") if key in declared else default
+        for key, default in (("lower-bound", -math.inf), ("upper-bound", math.inf))
+    )
+    if not low <= value.value <= high:
+        raise InputError(f"constant {name} must lie in {low}..{high}, but is {value.value}")
 
 
 def declare(declaration: Any, name: str, translator: Translator) -> Term:

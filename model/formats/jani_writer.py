@@ -1,5 +1,6 @@
 """Writes a network as JANI without exploring it, in the part of the format that other tools agree on."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from ..explicit import unused_name
 from ..network import Assignment, Destination, Edge, ModelType, Network
 from ..properties import Property
 
-_RENAMED = {"and": "∧", "or": "∨", "not": "¬", "!=": "≠", "<=": "≤", ">=": "≥", "mod": "%", "log": "ln", "trunc": "trc"}
+_RENAMED = {"and": "∧", "or": "∨", "not": "¬", "!=": "≠", "<=": "≤", ">=": "≥", "mod": "%", "trunc": "trc"}
 _LARGEST_TREE = 5_000_000  # nodes in all; JANI cannot share subexpressions
 _DEEPEST_TREE = 200
 
@@ -38,9 +39,7 @@ def with_instant_decisions(network: Network) -> Network:
     name = unused_name("action", {variable.name for variable in network.variables})
     picked, edges = ex.int_variable(name, 0, len(network.edges), 0), []
     for number, edge in enumerate((edge for edge in network.edges if edge.action is None), 1):
-        rates = [edge.rate] if edge.rate else [destination.weight for destination in edge.destinations]
-        can_fire = ex.any_of(ex.apply("!=", rate, ex.ZERO) for rate in rates)
-        guard = ex.all_of([ex.apply("=", ex.var(picked), ex.ZERO), edge.guard, can_fire])
+        guard = ex.all_of([ex.apply("=", ex.var(picked), ex.ZERO), edge.guard, edge.can_fire()])
         pick = Destination(ex.const(1.0), (Assignment(picked, ex.const(number)),))
         edges.append(replace(edge, guard=guard, timed=False, rate=None, destinations=(pick,)))
         jumps = (Destination(d.weight, (*d.assignments, Assignment(picked, ex.ZERO))) for d in edge.destinations)
@@ -68,6 +67,8 @@ class Names:
         op, args = _RENAMED.get(expr.op, expr.op), [self.expression(arg) for arg in expr.args]
         if op == "ite":
             return {"op": op, "if": args[0], "then": args[1], "else": args[2]}
+        if op == "log":  # Storm does not read ln
+            return _joined(op, [args[0], math.e])
         if op == "real":
             return _joined("*", [1.0, args[0]])
         if op == "%" and min(arg.low for arg in expr.args) < 0:  # tools differ on negative operands

@@ -37,6 +37,8 @@ def member(owner: Any, key: str, default: Any = _REQUIRED) -> Any:
 
 def typed(owner: Any, key: str, kind: type[T], default: Any = _REQUIRED) -> T:
     value = member(owner, key, default)
+    if kind is int and isinstance(value, float) and value.is_integer():
+        value = int(value)
     if type(value) is not kind and (key in owner or default is _REQUIRED):
         raise InputError(f"the field '{key}' must be {_NAMES[kind]}")
     result: T = value

@@ -55,12 +55,26 @@ class Lines:
             index = int(faulty.argmax())
             raise InputError(f"{problem}, but found '{self.line(index)[:60]}'", self.place(index))
 
-    def fields(self, count: int, shape: str, separator: str | None = None) -> list["Lines"]:
-        """The first `count` fields of each line."""
+    def fields(self, count: int, shape: str, separator: str | None = None, optional: float = 0) -> list["Lines"]:
+        """The first `count` fields of each line. Up to `optional` more may follow."""
         parts = pc.split_pattern(self.text, separator) if separator else pc.ascii_split_whitespace(self.text)
-        self.refuse(pc.list_value_length(parts).to_numpy() < count, f"expected '{shape}' (truncated file?)")
+        lengths = pc.list_value_length(parts).to_numpy()
+        self.refuse(lengths < count, f"expected '{shape}' (truncated file?)")
+        self.refuse(lengths > count + optional, f"expected '{shape}' and nothing more")
         columns = [pc.list_element(parts, index) for index in range(count)]
         return [self.with_text(pc.ascii_trim_whitespace(column) if separator else column) for column in columns]
+
+    def words(self) -> tuple["Lines", Array]:
+        """Every word, and the index of its line."""
+        parts = pc.ascii_split_whitespace(self.text)
+        line = pc.list_parent_indices(parts).to_numpy()
+        return Lines(self.file, parts.flatten(), self.numbers[line]), line
+
+    def matching(self, pattern: str) -> Array:
+        return as_mask(pc.match_substring_regex(self.text, pattern))
+
+    def without(self, pattern: str) -> "Lines":
+        return self.with_text(pc.replace_substring_regex(self.text, pattern, ""))
 
     def with_text(self, text: Any) -> "Lines":
         return Lines(self.file, text, self.numbers)
@@ -98,6 +112,18 @@ def read_lines(path: Path) -> Iterator[Lines]:
         first += len(text)
         blank = lines.starting("//") | as_mask(pc.equal(text, ""))
         yield lines[~blank] if blank.any() else lines
+
+
+def split_at_headings(path: Path) -> Iterator[tuple[bool, Lines]]:
+    """Each line that starts with '#' on its own, marked True, and the runs of lines between them."""
+    for lines in read_lines(path):
+        start = 0
+        for end in [*np.flatnonzero(lines.starting("#")).tolist(), len(lines)]:
+            if end > start:
+                yield False, lines[start:end]
+            if end < len(lines):
+                yield True, lines[end : end + 1]
+            start = end + 1
 
 
 class Columns:

@@ -2,10 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import reduce
-
-from lark import Token
+from dataclasses import dataclass
 
 from .. import expressions as ex
 from ..constants import Constants, Given
@@ -14,11 +11,11 @@ from ..errors import InputError, UnsupportedError, located, unknown
 from ..expressions import Expr, Variable
 from ..network import Assignment, Destination, Edge, ModelType, Network, Sync
 from .prism_syntax import Node, Origin, Resolver, without_comments
+from .prism_system import system_syncs
 
 _TYPES: dict[str, ModelType] = {"ctmc": "ctmc", "stochastic": "ctmc", "ctmdp": "ctmdp", "ma": "ma"}
 _DISCRETE = ("dtmc", "mdp", "probabilistic", "nondeterministic", "pomdp", "smg", "idtmc", "imdp", "lts")
 _CLOCKED = ("pta", "popta")
-_HIDDEN = "\0"  # marks the name of an action that no longer synchronises
 
 
 @dataclass(frozen=True)
@@ -35,18 +32,6 @@ def _refuse_other_type(name: str, place: str) -> None:
     if name in _DISCRETE or name in _CLOCKED:
         kind = "a discrete-time model" if name in _DISCRETE else "a model with clocks"
         raise UnsupportedError(f"'{name}' is {kind}, which is unsupported; subreach reads ctmc, ctmdp and ma", place)
-
-
-def _compose(left: list[Sync], right: list[Sync], shared: set[str]) -> list[Sync]:
-    alone = [sync for sync in left + right if sync.name not in shared]
-    return alone + [
-        Sync(a.name, a.ports + b.ports) for a in left if a.name in shared for b in right if b.name == a.name
-    ]
-
-
-def _parallel(left: list[Sync], right: list[Sync]) -> list[Sync]:
-    shared = {sync.name for sync in left} & {sync.name for sync in right}
-    return _compose(left, right, {name for name in shared if not name.startswith(_HIDDEN)})
 
 
 class _Reader:
@@ -101,6 +86,9 @@ class _Reader:
             renaming = {str(pair.children[0]): str(pair.children[1]) for pair in pairs}
             if len(renaming) < len(pairs):
                 raise InputError(f"module '{name}' renames one name twice", self.origin.place(name))
+            for old in (pair.children[0] for pair in pairs if pair.children[0] in self.formulas):
+                message = f"formula {old} cannot be renamed, since formulas are expanded first; rename what it uses"
+                raise InputError(message, self.origin.place(old))
             if base not in written and base not in modules:
                 raise unknown("module", base, written, self.origin.place(base))
             earlier = modules[base].renaming if base in modules else {}
@@ -159,8 +147,6 @@ class _Reader:
         for number, command in enumerate(self.modules[module].of("command"), 1):
             bracket, action, guard, *branches = command.children
             place = self.origin.place(bracket)
-            if bracket == "<" and self.type != "ma":
-                raise InputError(f"'<>' commands belong in a model of type ma, not {self.type}", place)
             edge = Edge(
                 automaton=module,
                 action=None if action is None else resolver.renamed(action),
@@ -174,37 +160,11 @@ class _Reader:
             edges.append(edge)
         return edges
 
-    def _process(self, node: Node, unused: dict[str, list[Sync]]) -> list[Sync]:
-        """The syncs of one term of a system...endsystem block."""
-        if isinstance(node, Token):
-            if node not in unused:
-                raise InputError(f"'{node}' is not a module, or appears twice in the system", self.origin.place(node))
-            return unused.pop(node)
-        first, *rest = node.children
-        syncs = self._process(first, unused)
-        if node.data == "process":
-            return reduce(_parallel, [self._process(part, unused) for part in rest], syncs)
-        if node.data == "interleaved":
-            return syncs + [sync for part in rest for sync in self._process(part, unused)]
-        if node.data == "restricted":
-            return _compose(syncs, self._process(rest[1], unused), set(map(str, rest[0].children)))
-        if node.data == "hidden":
-            names = {str(name): _HIDDEN + name for name in rest[0].children}
-        else:
-            names = dict(zip(map(str, rest[::2]), map(str, rest[1::2]), strict=True))
-        return [replace(sync, name=names.get(sync.name, sync.name)) for sync in syncs]
-
     def _syncs(self, edges: list[Edge]) -> list[Sync]:
-        by_module: dict[str, list[Sync]] = {module.name: [] for module in self.modules}
+        actions: dict[str, list[str]] = {module.name: [] for module in self.modules}
         for module, action in dict.fromkeys((e.automaton, e.action) for e in edges if e.action is not None):
-            by_module[self.modules[module].name].append(Sync(action, ((module, action),)))
-        system = self._at_most_one("system", "system...endsystem block")
-        if system is None:
-            return reduce(_parallel, by_module.values())
-        syncs = self._process(system.children[0], by_module)
-        if by_module:
-            raise InputError(f"the system leaves out the modules {', '.join(by_module)}", self.origin.place(system))
-        return [replace(sync, name=sync.name.lstrip(_HIDDEN)) for sync in syncs]
+            actions[self.modules[module].name].append(action)
+        return system_syncs(self._all("system"), actions, self.origin)
 
     def instantiate(self) -> Model:
         resolvers = [
@@ -226,7 +186,7 @@ class _Reader:
             condition = self.resolver.typed(initial.children[1], "bool", "the initial condition")
         for label in self._all("label"):
             with located(self.origin.place(label)):
-                self.scope.labels[label.children[0][1:-1]]()
+                self.scope.labels[label.children[0].strip('"')]()
         names = tuple(module.name for module in self.modules)
         network = Network(self.type, tuple(variables), names, tuple(edges), tuple(self._syncs(edges)), condition)
         return network_model(self.origin.name, network, self.scope)

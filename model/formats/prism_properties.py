@@ -1,122 +1,199 @@
 """Reads properties in PRISM's syntax, alone or from a property file."""
 
+import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 
 from lark import Token
 
 from .. import expressions as ex
 from ..definition import Scope
-from ..errors import InputError, UnsupportedError, located
-from ..properties import Declared, Direction, Property, Threshold, time_bound
+from ..errors import InputError, UnsupportedError, located, unknown
+from ..properties import Declared, Direction, Property, Threshold, filtered, time_bound
+from .prism_statements import Statement, statements
 from .prism_syntax import Node, Origin, Resolver, without_comments
 
-_OPERATOR = r"\s*(min|max)?\s*(=\s*\?|[<>]=?[^\[\]]*)\s*\["
-# Tried, in order, on what the grammar rejects, to tell valid but unsupported properties from mistakes.
-_UNSUPPORTED = (
-    (r"\b(multi|quantile)\s*\(", "multi-objective and quantile queries are"),
-    (rf"\bR\s*(\{{[^}}]*\}})?{_OPERATOR}|[FU]\s*\^?\s*\{{", "rewards are"),
-    (rf"\b(S|LRA){_OPERATOR}", "steady-state properties are"),
-    (rf"\bT{_OPERATOR}", "expected times are"),
-    (rf"\[.*\bP{_OPERATOR}", "nested probability operators are"),
-    (r"\b[AE]\s*\[", "the path quantifiers A and E are"),
-    (r"\[.*(\b[GX]\b|\b[WR]\b\s*[<>\[(\"!\w])", "the temporal operators G, X, W and R are"),
-    (r"\[.*\b[FU]\b.*\b[FU]\b", "nested temporal operators are"),
-    (r"\]\s*[-+*/&|=<>?]|\|\||\{|^[^\[]*[-+*/&|!(]\s*P\w*\s*[=<>]", "expressions over probabilities are"),
+# Tried on what the grammar rejects, to tell valid but unsupported properties from mistakes.
+_BEYOND_THE_GRAMMAR = (
+    (r"\b(multi|multilex|quantile)\s*\(", "multi-objective and quantile queries are"),
+    (r"<<|\[\[", "strategy operators are"),
+    (r"\bHOA\b", "automata in place of a path are"),
+    (r"\|\|", "conditional probabilities are"),
+    (r"\}\s*/\s*\{", "ratios of rewards are"),
 )
-_FILTERS: dict[str, Direction | None] = {"max": "max", "min": "min", "state": None, "first": None, "print": None}
+_OTHER_OPERATORS = {
+    "R": "rewards",
+    "S": "steady-state properties",
+    "L": "steady-state properties",
+    "T": "expected times",
+}
 _DIRECTIONS: dict[str, Direction] = {"max": "max", "min": "min"}
-_DECLARATION = re.compile(r"(const|label|formula|rate|prob)\b")
+_BARE_PATH = "a path needs an operator around it, as in Pmax=? [...]"
+_FILTER_SYMBOLS = {"+": "sum", "&": "forall", "|": "exists"}
 
 
-def _parse(text: str, origin: Origin) -> Node:
-    try:
-        return origin.parse(text, "property").children[0]
-    except InputError:
-        bare = re.sub(r'"[^"]*"', '""', text)
-        for pattern, what in _UNSUPPORTED:
-            if re.search(pattern, bare, re.DOTALL):
-                raise UnsupportedError(f"{what} unsupported", origin.at(1, 1)) from None
-        raise
+def _kind(node: Node) -> str:
+    return str(node.type if isinstance(node, Token) else node.data)
 
 
-def _time_bound(bound: Node, resolver: Resolver) -> float:
-    if bound is None:
+def _time_bound(bounds: Node, resolver: Resolver) -> float:
+    if bounds is None:
         return time_bound(None, None, False, False)
-    if bound.data == "bound":
-        relation, limit = bound.children[0], resolver.expr(bound.children[1])
-        lower, upper = (None, limit) if relation[0] == "<" else (limit, None)
-        return time_bound(lower, upper, relation == ">", relation == "<")
-    return time_bound(resolver.expr(bound.children[0]), resolver.expr(bound.children[-1]), False, False)
+    for measure, structure, *_ in (bound.children for bound in bounds.children):
+        if measure == "steps":
+            raise UnsupportedError("step bounds are unsupported")
+        if measure == "rew" or structure is not None:
+            raise UnsupportedError("bounds on rewards are unsupported")
+        if measure not in (None, "time"):
+            raise unknown("kind of bound", measure, ("time", "steps", "rew"))
+    if len(bounds.children) > 1:
+        raise UnsupportedError("several bounds on one path are unsupported")
+    relation, *limits = bounds.children[0].children[2:]
+    lower = None if relation[0] == "<" else resolver.expr(limits[0])
+    upper = None if relation[0] == ">" else resolver.expr(limits[-1])
+    return time_bound(lower, upper, relation == ">", relation == "<")
 
 
-def _query(node: Node, text: str, resolver: Resolver) -> Property:
-    operator, relation, *limit, path = node.children
-    *safe, bound, goal = path.children
-    return Property(
-        text,
-        _DIRECTIONS.get(operator[-3:]),
-        _time_bound(bound, resolver),
-        resolver.typed(goal, "bool", "the goal"),
-        resolver.typed(safe[0], "bool", "the left side of U") if safe else ex.TRUE,
-        Threshold(str(relation), resolver.constant(limit[0], "real", "a threshold")) if limit else None,
-    )
+class _Formula:
+    """One property of a text. It is parsed on first use."""
 
+    def __init__(self, text: str, scope: Scope, origin: Origin) -> None:
+        self._source, self.text = text, " ".join(text.split())
+        self._scope, self._origin, self._resolver = scope, origin, Resolver(scope, origin)
+        self._is_being_read = False
 
-def read_formula(text: str, scope: Scope, origin: Origin) -> Property:
-    node = _parse(without_comments(text).rstrip().removesuffix(";"), origin)
-    resolver, text = Resolver(scope, origin), " ".join(text.split())
-    with located(origin.at(1, 1)):
-        if node.data == "query":
-            return _query(node, text, resolver)
-        function, query, states = node.children
+    @cached_property
+    def _tree(self) -> Node:
+        try:
+            text = re.sub(
+                r"(?<=\bR)\[exp\]", " " * len("[exp]"), self._source
+            )  # Storm's way to say what R means anyway
+            return self._origin.parse(text, "property").children[0]
+        except InputError:
+            for pattern, what in _BEYOND_THE_GRAMMAR:
+                if re.search(pattern, re.sub(r'"[^"]*"', '""', self._source)):
+                    raise UnsupportedError(f"{what} unsupported", self._origin.at(1, 1)) from None
+            raise
+
+    def as_condition(self) -> ex.Expr:
+        return self._resolver.definition(self.text, lambda: self._resolver.expr(self._tree))
+
+    def read(self) -> Property:
+        with located(self._origin.at(1, 1)):
+            if self._is_being_read:
+                raise InputError("the property is defined in terms of itself")
+            self._is_being_read = True
+            try:
+                return self._property(self._tree)
+            finally:
+                self._is_being_read = False
+
+    def _referenced(self, node: Node) -> Callable[[], Property] | None:
+        name = node[1:-1] if _kind(node) == "STRING" and node[1:-1] not in self._scope.labels else None
+        return next((declared.read for declared in self._scope.properties if declared.name == name), None)
+
+    def _property(self, node: Node) -> Property:
+        kind, referenced = _kind(node), self._referenced(node)
+        if referenced:
+            return replace(referenced(), text=self.text)
+        if kind == "query":
+            return self._query(node)
+        if kind == "filter":
+            _, function, operand, states = node.children
+            return self._filtered(self._property(operand), _FILTER_SYMBOLS.get(function, str(function)), states)
+        if kind == "quantified":
+            raise UnsupportedError("the path quantifiers A and E are unsupported")
+        if kind in ("temporal", "binary"):
+            raise InputError(_BARE_PATH)
+        try:
+            self._resolver.expr(node)
+        except UnsupportedError:
+            raise UnsupportedError("expressions over probabilities are unsupported") from None
+        raise UnsupportedError("properties without an operator such as P are unsupported")
+
+    def _filtered(self, prop: Property, function: str, states: Node) -> Property:
         if not (isinstance(states, Token) and states == '"init"'):
             raise UnsupportedError('filters over other states than "init" are unsupported')
-        prop = _query(query, text, resolver)
-        if function in ("forall", "exists") and prop.threshold:
-            return replace(prop, over_initial=prop.threshold.deciding(every=function == "forall"))
-        if function not in _FILTERS:
-            raise UnsupportedError(f"the filter '{function}' is unsupported")
-        return replace(prop, over_initial=_FILTERS[function])
+        return filtered(prop, function, self._scope.initial_states)
+
+    def _query(self, node: Node) -> Property:
+        operator, structure, direction, relation, *limit, path, old_filter = node.children
+        if operator[0] != "P":
+            raise UnsupportedError(f"{_OTHER_OPERATORS[operator[0]]} are unsupported")
+        direction = operator[1:] + (direction or "")
+        if structure is not None or direction not in ("", *_DIRECTIONS):
+            raise InputError("syntax error: expected P, Pmax or Pmin")
+        bound, goal, safe = self._until(path)
+        threshold = (
+            Threshold(str(relation), self._resolver.constant(limit[0], "real", "a threshold")) if limit else None
+        )
+        prop = Property(self.text, _DIRECTIONS.get(direction), bound, goal, safe, threshold)
+        if not old_filter.children:
+            return prop
+        states, *functions = old_filter.children
+        if any(not isinstance(function, Token) or function not in _DIRECTIONS for function in functions):
+            raise InputError("syntax error: only {min} and {max} can follow the states of a filter")
+        function = "range" if len(functions) > 1 else functions[0] if functions else "forall" if limit else "state"
+        return self._filtered(prop, str(function), states)
+
+    def _until(self, path: Node) -> tuple[float, ex.Expr, ex.Expr]:
+        """The time bound, the goal and the condition that holds until then."""
+        resolver = self._resolver
+        if _kind(path) not in ("temporal", "binary"):
+            try:
+                resolver.expr(path)
+            except UnsupportedError:
+                raise UnsupportedError("negated and combined paths are unsupported") from None
+            raise InputError("a path needs a temporal operator, as in [F<=1 goal]")
+        *left, operator, bounds, right = path.children
+        if operator not in ("F", "U"):
+            raise UnsupportedError("the temporal operators G, X, W and R are unsupported")
+        bound, goal = _time_bound(bounds, resolver), resolver.typed(right, "bool", "the goal")
+        return bound, goal, resolver.typed(left[0], "bool", "the left side of U") if left else ex.TRUE
 
 
-def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """Each statement and its offset. One ends at a ';', or at the end of a line on which a property is complete."""
-    start = depth = 0
-    for match in re.finditer(r'"[^"\n]*"|[][(){};\n]|\Z', text):
-        mark = match[0]
-        depth += (mark in ("(", "[", "{")) - (mark in (")", "]", "}"))
-        body = text[start : match.start()] if depth <= 0 or mark in (";", "") else ""
-        statement = body.strip()
-        complete = mark == "\n" and statement.endswith(("]", ")")) and not _DECLARATION.match(statement)
-        if complete and re.match(r"\s*[-+*/&|=<>?]", text[match.end() : match.end() + 200]):
-            continue
-        if complete or mark in (";", ""):
-            if statement:
-                yield start + len(body) - len(body.lstrip()), statement
-            start, depth = match.end(), 0
+def _declare(statement: Statement, scope: Scope, origin: Origin) -> None:
+    declaration = origin.parse(statement.text + ";", "statement").children[0]
+    # Converted JANI models already declare the constants of their property file.
+    restated = declaration.data == "constant" and declaration.children[2] is None
+    if not (restated and declaration.children[1] in scope.constants.declared):
+        Resolver(scope, origin).declare(declaration)
 
 
-def read_property_file(text: str, name: str, scope: Scope) -> None:
-    """Adds the file's constants, labels and properties to the scope. Unnamed properties go by their number."""
+def read_property_file(text: str, name: str, scope: Scope) -> list[Declared]:
+    """Adds the text's constants, labels and properties to the scope. Unnamed properties go by their number."""
     text = without_comments(text)
-    count = 0
-    for offset, statement in _statements(text):
-        named = re.match(r'"([^"\n]*)"\s*:\s*', statement)
-        if named:
-            offset, statement = offset + named.end(), statement[named.end() :]
+    found: dict[str, Declared] = {}
+    listed = list(statements(text))
+    titles = {statement.title for statement in listed}
+    for statement in listed:
+        offset = statement.offset
         origin = Origin(name, text.count("\n", 0, offset) + 1, offset - text.rfind("\n", 0, offset))
-        if _DECLARATION.match(statement):
-            declaration = origin.parse(statement + ";", "statement").children[0]
-            # Converted JANI models already declare the constants of their property file.
-            restated = declaration.data == "constant" and declaration.children[2] is None
-            if not (restated and declaration.children[1] in scope.constants.declared):
-                Resolver(scope, origin).declare(declaration)
+        if statement.is_declaration:
+            _declare(statement, scope, origin)
             continue
-        count += 1
-        title = named[1] if named else str(count)
-        scope.properties[:] = [other for other in scope.properties if other.name != title]
-        read = partial(read_formula, statement, scope, origin)
-        scope.properties.append(Declared(title, " ".join(statement.split()), read))
+        number, formula = str(len(found) + 1), _Formula(statement.text, scope, origin)
+        title = statement.title or ("#" * (number in titles) + number)
+        if title in found:
+            raise InputError(f"two properties are named '{title}'", origin.at(1, 1))
+        found[title] = Declared(title, formula.text, formula.read)
+        if statement.title:
+            scope.named_conditions[title] = formula.as_condition
+    scope.properties[:] = [*(other for other in scope.properties if other.name not in found), *found.values()]
+    return list(found.values())
+
+
+def read_formula(text: str, scope: Scope, name: str = "property") -> Property:
+    """One property, perhaps with declarations of its own."""
+    if re.match(r"\s*[FG]\s*[<>\[]", text) and "P" not in text:
+        raise InputError(_BARE_PATH, name)
+    found = read_property_file(text, name, scope.child())
+    if len(found) != 1:
+        for declared in found:  # a slip in one property can look like several
+            with contextlib.suppress(UnsupportedError):
+                declared.read()
+        advice = "; give each its own -p, or use --properties" if found else ""
+        raise InputError(f"expected one property, but found {len(found)}{advice}", name)
+    return replace(found[0].read(), text=" ".join(text.split()))

@@ -21,6 +21,10 @@ def _read_listing(path: Path, format_: Format) -> Listing:
         from .drn import read_drn
 
         return read_drn(path)
+    if format_ == "tra":
+        from .tra import read_tra
+
+        return read_tra(path)
     from .umb import read_umb
 
     return read_umb(path)
@@ -65,6 +69,5 @@ def find_property(model: Model, text: str | None) -> Property:
         if re.fullmatch(r"[\w.-]*", name):
             raise unknown("property", name, declared, model.name)
         from .prism_properties import read_formula
-        from .prism_syntax import Origin
 
-        return settle_direction(model, read_formula(text, model._scope, Origin("property")))
+        return settle_direction(model, read_formula(text, model._scope))
