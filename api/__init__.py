@@ -8,53 +8,60 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .cli.report import write_report as write_report
-    from .distrib.building import Built as Built
-    from .distrib.building import build as build
-    from .distrib.checking import check as check
-    from .distrib.exporting import export as export
-    from .distrib.progress import Progress as Progress
-    from .distrib.reducing import Reduction as Reduction
-    from .distrib.reducing import reduce as reduce
-    from .distrib.result import Result as Result
-    from .distrib.simulating import Estimate as Estimate
-    from .distrib.simulating import simulate as simulate
-    from .distrib.sweeping import Point as Point
-    from .distrib.sweeping import sweep as sweep
-    from .model.builder import ModelBuilder as ModelBuilder
+    from .cli.report.page import write_report as write_report
+    from .jobs.build import Built as Built
+    from .jobs.build import build as build
+    from .jobs.check import check as check
+    from .jobs.export import export as export
+    from .jobs.parameter_sweep import Point as Point
+    from .jobs.parameter_sweep import sweep as sweep
+    from .jobs.reduce import Reduction as Reduction
+    from .jobs.reduce import reduce as reduce
+    from .jobs.result import Result as Result
+    from .jobs.simulate import Estimate as Estimate
+    from .jobs.simulate import simulate as simulate
     from .model.definition import Model as Model
-    from .model.errors import InputError as InputError
-    from .model.errors import ResourceError as ResourceError
-    from .model.errors import StoppedError as StoppedError
-    from .model.errors import StoreError as StoreError
-    from .model.errors import SubreachError as SubreachError
-    from .model.errors import UnsupportedError as UnsupportedError
     from .model.explicit import from_matrices as from_matrices
-    from .model.terms import Term as Term
-    from .model.terms import all_of as all_of
-    from .model.terms import any_of as any_of
-    from .solver.plugin import Problem as Problem
-    from .solver.scheduler import Scheduler as Scheduler
+    from .model.language.builder import ModelBuilder as ModelBuilder
+    from .model.language.terms import Term as Term
+    from .model.language.terms import all_of as all_of
+    from .model.language.terms import any_of as any_of
+    from .runtime.errors import InputError as InputError
+    from .runtime.errors import ResourceError as ResourceError
+    from .runtime.errors import StoppedError as StoppedError
+    from .runtime.errors import StoreError as StoreError
+    from .runtime.errors import SubreachError as SubreachError
+    from .runtime.errors import UnsupportedError as UnsupportedError
+    from .runtime.progress import Progress as Progress
+    from .solver.algorithms.plugin import Problem as Problem
+    from .solver.schedulers.scheduler import Scheduler as Scheduler
     from .storage.describing import info as info
     from .storage.loading import load as load
 
 _NAMES_BY_MODULE = {
-    "cli.report": ["write_report"],
-    "distrib.building": ["Built", "build"],
-    "distrib.checking": ["check"],
-    "distrib.exporting": ["export"],
-    "distrib.progress": ["Progress"],
-    "distrib.reducing": ["Reduction", "reduce"],
-    "distrib.result": ["Result"],
-    "distrib.simulating": ["Estimate", "simulate"],
-    "distrib.sweeping": ["Point", "sweep"],
-    "model.builder": ["ModelBuilder"],
+    "cli.report.page": ["write_report"],
+    "jobs.build": ["Built", "build"],
+    "jobs.check": ["check"],
+    "jobs.export": ["export"],
+    "runtime.progress": ["Progress"],
+    "jobs.reduce": ["Reduction", "reduce"],
+    "jobs.result": ["Result"],
+    "jobs.simulate": ["Estimate", "simulate"],
+    "jobs.parameter_sweep": ["Point", "sweep"],
+    "model.language.builder": ["ModelBuilder"],
     "model.definition": ["Model"],
-    "model.errors": ["InputError", "ResourceError", "StoppedError", "StoreError", "SubreachError", "UnsupportedError"],
+    "runtime.errors": [
+        "InputError",
+        "ResourceError",
+        "StoppedError",
+        "StoreError",
+        "SubreachError",
+        "UnsupportedError",
+    ],
     "model.explicit": ["from_matrices"],
-    "model.terms": ["Term", "all_of", "any_of"],
-    "solver.plugin": ["Problem"],
-    "solver.scheduler": ["Scheduler"],
+    "model.language.terms": ["Term", "all_of", "any_of"],
+    "solver.algorithms.plugin": ["Problem"],
+    "solver.schedulers.scheduler": ["Scheduler"],
     "storage.describing": ["info"],
     "storage.loading": ["load"],
 }

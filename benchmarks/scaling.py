@@ -12,18 +12,18 @@ import numpy as np
 
 import subreach
 from subreach.distrib.coordinator import STEPS_PER_BATCH
-from subreach.distrib.crew import crew
-from subreach.distrib.options import JobOptions
 from subreach.distrib.pool import Batches, Pool, Task
-from subreach.distrib.ray_session import ray_session
-from subreach.distrib.watch import Watch
+from subreach.distrib.ray.session import ray_session
+from subreach.distrib.workers import crew
 from subreach.explore.graph import Graph
-from subreach.explore.sampling import Plan
-from subreach.explore.stepping import Guide
+from subreach.explore.simulation.sampling import Plan
+from subreach.explore.simulation.stepping import Guide
+from subreach.jobs.options import JobOptions
 from subreach.model.formats.reading import find_property
-from subreach.model.native.machine import Machine
-from subreach.model.native.program import compile_model
-from subreach.solver.policy import NO_POLICY
+from subreach.model.generator.next_state import Machine
+from subreach.model.generator.program import compile_model
+from subreach.runtime.monitor import Watch
+from subreach.solver.schedulers.policy import NO_POLICY
 
 MAIN_JOB = {"capacity": 24, "speed": 8}
 RUNS = 600_000

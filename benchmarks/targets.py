@@ -11,10 +11,10 @@ import measure
 import numpy as np
 
 import subreach
+from subreach.runtime.threads import usable_cores
 from subreach.solver.interface import Query
-from subreach.solver.sweep import OPTIMISE, Pass
-from subreach.solver.sweeper import sweeper_for
-from subreach.solver.team import usable_cores
+from subreach.solver.numerics.bellman_kernel import OPTIMISE, Pass
+from subreach.solver.numerics.bellman_operator import sweeper_for
 
 MODELS = Path(__file__).parent.parent / "tests" / "models"
 Figure = tuple[str, float, str, float | None]  # what, its value, its unit, and its upper limit if it has one

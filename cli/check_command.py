@@ -5,19 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ..distrib.result import Result
-from ..distrib.sweeping import Point, sweep, values_in
-from ..model.credentials import redacted
-from ..model.errors import InputError, MissingConstantsError, UnsupportedError
-from ..storage.loading import input_files
-from ..storage.location import Location
-from ..storage.outputs import is_same_file, output_path
+from subreach.jobs.parameter_sweep import Point, sweep, values_in
+from subreach.jobs.result import Result
+from subreach.runtime.credentials import redacted
+from subreach.runtime.errors import InputError, MissingConstantsError, UnsupportedError
+from subreach.storage.loading import input_files
+from subreach.storage.location import Location
+from subreach.storage.outputs import is_same_file, output_path
+
 from .display import display
 from .output import BAD_INPUT, FAILED, STOPPED, complain, show
 from .tables import print_csv_row, print_table_row
 
 if TYPE_CHECKING:
-    from .report import Report
+    from subreach.cli.report.page import Report
 
 _NOTHING_YET = {"lower": 0.0, "upper": 1.0, "converged": False, "stopped": "interrupted", "explored": 0, "rounds": 0}
 
@@ -105,7 +106,7 @@ def _summary(points: Sequence[Point]) -> dict[str, Any]:
 
 
 def _new_report(arguments: Sequence[str]) -> "Report":
-    from .report import Report
+    from subreach.cli.report.page import Report
 
     return Report(shlex.join(["subreach", *map(redacted, arguments)]))
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..distrib.progress import Progress
-from ..model.wording import interval_text
+from subreach.runtime.progress import Progress
+from subreach.runtime.wording import interval_text
 
 _PLAIN_SECONDS = 5.0  # between two status lines in a log
 

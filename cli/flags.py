@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import click
 
-from ..model.errors import InputError
+from subreach.runtime.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -11,9 +11,10 @@ from typing import Any
 
 import click
 
-from ..model.credentials import redacted
-from ..model.errors import InputError, StoppedError, SubreachError
-from ..model.wording import counted, interval_text
+from subreach.runtime.credentials import redacted
+from subreach.runtime.errors import InputError, StoppedError, SubreachError
+from subreach.runtime.wording import counted, interval_text
+
 from . import flags
 from .output import BAD_INPUT, FAILED, STOPPED, complain, description_lines, show
 
@@ -76,7 +77,8 @@ def build(json: bool, quiet: bool, **options: Any) -> None:
     Example:
       subreach build polling -c capacity=6 --out polling-store
     """
-    from ..distrib import building
+    from subreach.jobs import build as building
+
     from .display import display
 
     with display(quiet) as progress:
@@ -104,7 +106,8 @@ def simulate(json: bool, quiet: bool, **options: Any) -> int:
     Example:
       subreach simulate polling --scheduler best.arrow --runs 1000000
     """
-    from ..distrib import simulating
+    from subreach.jobs import simulate as simulating
+
     from .display import display
 
     with display(quiet) as progress:
@@ -132,7 +135,8 @@ def reduce(json: bool, quiet: bool, **options: Any) -> None:
     Example:
       subreach reduce erlang -c k=1000,T=20 --epsilon 0.01 --out small.drn
     """
-    from ..distrib import reducing
+    from subreach.jobs import reduce as reducing
+
     from .display import display
 
     with display(quiet) as progress:
@@ -157,7 +161,8 @@ def export(quiet: bool, **options: Any) -> None:
     Example:
       subreach export polling -c capacity=4 --out polling.jani
     """
-    from ..distrib import exporting
+    from subreach.jobs import export as exporting
+
     from .display import display
 
     with display(quiet) as progress:
@@ -174,7 +179,7 @@ def info(json: bool, **options: Any) -> None:
     Example:
       subreach info ftwc -c n=4
     """
-    from ..storage import describing
+    from subreach.storage import describing
 
     description = describing.info(**options)
     show(description, description_lines(description), json)

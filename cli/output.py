@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from ..model.wording import printable
+from subreach.runtime.wording import printable
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 

@@ -4,8 +4,8 @@ import csv
 import sys
 from collections.abc import Sequence
 
-from ..distrib.sweeping import Point
-from ..model.wording import as_text_cell, printable, rounded_outward
+from subreach.jobs.parameter_sweep import Point
+from subreach.runtime.wording import as_text_cell, printable, rounded_outward
 
 _RESULT_COLUMNS = ("lower", "upper", "converged", "verdict", "explored", "rounds", "seconds")
 

@@ -9,18 +9,19 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from ..explore.graph import SLICE, Graph
-from ..explore.strategies import Habits
-from ..model.native.keys import indices_by_partition
-from ..storage.location import Location
-from ..storage.manifest import corrupt
-from ..storage.writer import StoreWriter, open_store
-from .crew import PARTITIONS, finish_writing
+from subreach.explore.graph import SLICE, Graph
+from subreach.explore.strategies import Habits
+from subreach.model.generator.keys import indices_by_partition
+from subreach.runtime.monitor import Watch
+from subreach.runtime.progress import Progress
+from subreach.storage.location import Location
+from subreach.storage.manifest import corrupt
+from subreach.storage.writer import StoreWriter, open_store
+
 from .pool import Pool, Task
 from .precision import Tuning
-from .progress import Progress
 from .shard import Destination
-from .watch import Watch
+from .workers import PARTITIONS, finish_writing
 
 
 @dataclass
@@ -51,7 +52,7 @@ class Checkpoint:
             raise corrupt(self._writer.location, "the manifest does not describe a run") from None
 
     def restore_states(self, graph: Graph, watch: Watch) -> None:
-        from ..storage.tables import explored_keys
+        from subreach.storage.tables import explored_keys
 
         keys = explored_keys(self._writer.location, self._writer.manifest.parts, graph.machine.words)
         for first in range(0, len(keys), SLICE):

@@ -4,27 +4,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..explore.graph import Graph
-from ..explore.sampling import Plan
-from ..explore.strategies import STRATEGIES, Round
-from ..model import rows as row_tools
-from ..model.layout import Array
-from ..model.native.keys import indices_by_partition
-from ..model.native.machine import Machine
-from ..model.properties import Property
-from ..model.rows import Rows
-from ..solver.assembly import assemble
-from ..solver.interface import MOST_JUMPS, Bounds, Query
-from ..solver.pruning import qualitative_bounds
-from ..solver.registry import find_solver
-from ..solver.solved import Solved
+from subreach.explore.graph import Graph
+from subreach.explore.simulation.sampling import Plan
+from subreach.explore.strategies import STRATEGIES, Round
+from subreach.jobs.options import CheckOptions
+from subreach.model import rows as row_tools
+from subreach.model.generator.keys import indices_by_partition
+from subreach.model.generator.next_state import Machine
+from subreach.model.language.properties import Property
+from subreach.model.layout import Array
+from subreach.model.rows import Rows
+from subreach.runtime.monitor import Stop, Watch
+from subreach.runtime.progress import Progress
+from subreach.solver.interface import MOST_JUMPS, Bounds, Query
+from subreach.solver.registry import find_solver
+from subreach.solver.solved import Solved
+from subreach.solver.submodel.assembly import assemble
+from subreach.solver.submodel.qualitative import qualitative_bounds
+
 from .checkpoint import Checkpoint, Course
-from .crew import PARTITIONS, thread_count
-from .options import CheckOptions
 from .pool import Batches, Pool, Task
 from .precision import Step, Target
-from .progress import Progress
-from .watch import Stop, Watch
+from .workers import PARTITIONS, thread_count
 
 STEPS_PER_BATCH = 1_500_000
 _QUALITATIVE_JUMPS = 1e5  # where the graph gives the verdict, the bounds are not worth a long solve

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Literal, NamedTuple, Protocol
 
-from ..model.native.machine import Machine
+from subreach.model.generator.next_state import Machine
+
 from .sampler import Sampler
 from .shard import Shard
 

@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from ..model.properties import Threshold
-from ..solver.interface import UNDERFLOW, Bounds, Solution
+from subreach.model.language.properties import Threshold
+from subreach.solver.interface import UNDERFLOW, Bounds, Solution
 
 Step = Literal["done", "refine", "explore", "stuck"]
 _COARSEST = 0.05

@@ -1,12 +1,12 @@
 """The worker that computes: simulated runs, replays, and the solves of a greedy reduction."""
 
-from ..explore.replay import Count, Trial, replay_runs
-from ..explore.sampling import Harvest, Plan, simulate_runs
-from ..explore.visited import Visited
-from ..model.layout import Array
-from ..model.native.machine import Machine
-from ..solver import greedy
-from ..solver.interface import Query
+from subreach.explore.simulation.replay import Count, Trial, replay_runs
+from subreach.explore.simulation.sampling import Harvest, Plan, simulate_runs
+from subreach.explore.simulation.visited import Visited
+from subreach.model.generator.next_state import Machine
+from subreach.model.layout import Array
+from subreach.solver.algorithms import greedy
+from subreach.solver.interface import Query
 
 
 class Sampler:

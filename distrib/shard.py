@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..explore.keyset import KeySet
-from ..model.layout import Array
-from ..model.native.keys import indices_by_partition
-from ..model.native.machine import Machine
-from ..model.rows import Rows, key_order, sorted_keys
-from ..storage.location import Location
-from ..storage.manifest import Part, is_visible
+from subreach.explore.keyset import KeySet
+from subreach.model.generator.keys import indices_by_partition
+from subreach.model.generator.next_state import Machine
+from subreach.model.layout import Array
+from subreach.model.rows import Rows, key_order, sorted_keys
+from subreach.storage.location import Location
+from subreach.storage.manifest import Part, is_visible
 
 _EXPANDED_AT_ONCE = 16_384
 
@@ -47,7 +47,7 @@ class Shard:
         return self._machine.expand(KeySet(self._machine.words).add(keys))
 
     def write(self, destination: Destination, name: str, keys: Array, order: Array | None) -> Written:
-        from ..storage.tables import encode
+        from subreach.storage.tables import encode
 
         if order is None:
             keys = sorted_keys(keys)

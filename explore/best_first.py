@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.layout import Array
-from ..model.native import frame as fr
-from ..model.native.intrinsics import address_of, int64_at
-from ..model.native.jit import inline, kernel
-from ..model.rows import INSTANT, UNEXPLORED
-from ..solver.hitting import Hits
+from subreach.model.generator import frame as fr
+from subreach.model.layout import Array
+from subreach.model.rows import INSTANT, UNEXPLORED
+from subreach.runtime.intrinsics import address_of, int64_at
+from subreach.runtime.jit import inline, kernel
+from subreach.solver.algorithms.hitting import Hits
+
 from .graph import EXPLORED, SLICE, Graph, Storage, enlarged, expand_state, has_room
 
 _BUCKETS = 2048  # one per exponent of a double

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.layout import Array
-from ..model.native import frame as fr
-from ..model.native.intrinsics import address_of, float64_at, int32_at, int64_at
-from ..model.native.jit import inline, kernel, writable
-from ..model.native.keys import hash_key
-from ..model.native.machine import Machine
-from ..model.rows import INSTANT, UNEXPLORED, Rows, key_order
-from ..solver.automaton import ROOT, Automaton
+from subreach.model.generator import frame as fr
+from subreach.model.generator.keys import hash_key
+from subreach.model.generator.next_state import Machine
+from subreach.model.layout import Array
+from subreach.model.rows import INSTANT, UNEXPLORED, Rows, key_order
+from subreach.runtime.intrinsics import address_of, float64_at, int32_at, int64_at
+from subreach.runtime.jit import inline, kernel, writable
+from subreach.solver.submodel.automaton import ROOT, Automaton
+
 from .keyset import KeyIndex, KeySet, insert, key_address, prefetch_slot
 
 CHOICES, EXPLORED, FRINGE, CURSOR = range(4)

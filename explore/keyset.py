@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.layout import Array
-from ..model.native.intrinsics import address_of, prefetch
-from ..model.native.jit import inline, kernel, writable
-from ..model.native.keys import compare_keys, copy_key, hash_key
+from subreach.model.generator.keys import compare_keys, copy_key, hash_key
+from subreach.model.layout import Array
+from subreach.runtime.intrinsics import address_of, prefetch
+from subreach.runtime.jit import inline, kernel, writable
 
 MOST_KEYS = 2**31 - 2
 _NUMBER_BITS = 0xFFFFFFFF

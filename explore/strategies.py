@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.layout import Array
-from ..model.rows import UNEXPLORED, Rows
-from ..solver.automaton import ROOT
-from ..solver.hitting import Hits
-from ..solver.policy import NO_POLICY, Policy
-from ..solver.solved import Solved
+from subreach.explore.simulation.sampling import Plan
+from subreach.explore.simulation.stepping import Guide, stream_of
+from subreach.model.layout import Array
+from subreach.model.rows import UNEXPLORED, Rows
+from subreach.solver.algorithms.hitting import Hits
+from subreach.solver.schedulers.policy import NO_POLICY, Policy
+from subreach.solver.solved import Solved
+from subreach.solver.submodel.automaton import ROOT
+
 from .best_first import BestFirst
 from .graph import Graph
-from .sampling import Plan
-from .stepping import Guide, stream_of
 
 _FIRST_STATES = 100
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.5, 4.0, 7.0

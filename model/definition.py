@@ -6,13 +6,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
-from .constants import Constants
-from .errors import InputError, UnsupportedError, located
-from .expressions import Expr, Value, var
-from .initial import initial_keys
+from subreach.model.language.constants import Constants
+from subreach.model.language.expressions import Expr, Value, var
+from subreach.model.language.initial_states import initial_keys
+from subreach.model.language.network import ModelType, Network
+from subreach.model.language.properties import Declared, Property
+from subreach.runtime.errors import InputError, UnsupportedError, located
+
 from .layout import Array, Layout
-from .network import ModelType, Network
-from .properties import Declared, Property
 from .rows import Rows
 
 

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from subreach.model.language.constants import Constants
+from subreach.model.language.expressions import Expr, Variable, apply, const, ite, var
+from subreach.model.language.network import ModelType
+from subreach.runtime.errors import InputError, UnsupportedError
+
 from . import limits
-from .constants import Constants
 from .definition import Model, Scope, ready
-from .errors import InputError, UnsupportedError
-from .expressions import Expr, Variable, apply, const, ite, var
 from .layout import Array, Layout
-from .network import ModelType
 from .rows import ABSORBING, CONTROLLED, INSTANT, SMALLEST_WEIGHT, TIMED, Rows, offsets, spans
 
 

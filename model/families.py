@@ -4,11 +4,12 @@ import inspect
 from collections.abc import Callable
 from itertools import combinations
 
-from .builder import Branch, ModelBuilder
-from .constants import Given, typed_value
+from subreach.model.language.builder import Branch, ModelBuilder
+from subreach.model.language.constants import Given, typed_value
+from subreach.model.language.terms import Operand, Term, all_of, any_of
+from subreach.runtime.errors import InputError
+
 from .definition import Document
-from .errors import InputError
-from .terms import Operand, Term, all_of, any_of
 
 _MOST_COMMANDS = 20_000
 

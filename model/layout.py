@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .expressions import Value, Variable
+from subreach.model.language.expressions import Value, Variable
 
 Array = NDArray[Any]
 _USABLE_BITS = 63

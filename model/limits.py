@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .errors import InputError
+from subreach.runtime.errors import InputError
 
 TEXT_BYTES = 256 << 20  # a PRISM, JANI or property file, unpacked
 EXPLICIT_BYTES = 64 << 30  # an explicit file, unpacked

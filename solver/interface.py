@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..model.layout import Array
-from .policy import Timeline
-from .submodel import SubModel
+from subreach.model.layout import Array
+from subreach.solver.schedulers.policy import Timeline
+from subreach.solver.submodel.matrix import SubModel
 
 LOWER, UPPER = 0, 1  # the two sub-models, and their lanes in a sweep
 UNDERFLOW = 1e-230  # covers all that kernels add or drop to keep clear of subnormal numbers

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
-from . import adaptive, discrete, unif
-from .horizon import with_long_horizons
+from subreach.solver.algorithms.horizon import with_long_horizons
+from subreach.solver.algorithms.plugin import CustomSolver, plugged_in
+from subreach.solver.submodel.matrix import SubModel
+
+from .algorithms import adaptive, discrete, unif
 from .interface import Bounds, Query, Solution, Solver
-from .plugin import CustomSolver, plugged_in
-from .submodel import SubModel
 
 SOLVERS: dict[str, Solver] = {"adaptive": adaptive.solve, "unif": unif.solve, "discrete": discrete.solve}
 

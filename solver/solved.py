@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.layout import Array
-from .hitting import Hits, fringe_hits, row_visits
+from subreach.model.layout import Array
+from subreach.solver.algorithms.hitting import Hits, fringe_hits, row_visits
+from subreach.solver.schedulers.policy import Origins, Policy
+from subreach.solver.submodel.matrix import SubModel
+
 from .interface import LOWER, UPPER, Query, Solution
-from .policy import Origins, Policy
-from .submodel import SubModel
 
 
 @dataclass(frozen=True)

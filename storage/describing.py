@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..model import limits
-from ..model.definition import Document, Model
-from ..model.errors import InputError, MissingConstantsError, UnsupportedError
-from ..model.expressions import INT_MAX, INT_MIN, Variable
-from ..model.formats.reading import find_property
-from ..model.properties import Declared
+from subreach.model import limits
+from subreach.model.definition import Document, Model
+from subreach.model.formats.reading import find_property
+from subreach.model.language.expressions import INT_MAX, INT_MIN, Variable
+from subreach.model.language.properties import Declared
+from subreach.runtime.errors import InputError, MissingConstantsError, UnsupportedError
+
 from .loading import PathLike, as_model, open_document
 
 

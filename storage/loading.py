@@ -5,12 +5,13 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..model import limits
-from ..model.definition import Document, Model
-from ..model.errors import InputError, unknown
-from ..model.families import FAMILIES, family_document
-from ..model.formats.files import companion_files
-from ..model.formats.reading import add_properties, read_document
+from subreach.model import limits
+from subreach.model.definition import Document, Model
+from subreach.model.families import FAMILIES, family_document
+from subreach.model.formats.files import companion_files
+from subreach.model.formats.reading import add_properties, read_document
+from subreach.runtime.errors import InputError, unknown
+
 from .location import Location
 from .manifest import MANIFEST
 

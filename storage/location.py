@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
-from ..model.cache import cache_folder
-from ..model.credentials import USER_INFO, redacted
-from ..model.errors import InputError, ResourceError
+from subreach.runtime.cache import cache_folder
+from subreach.runtime.credentials import USER_INFO, redacted
+from subreach.runtime.errors import InputError, ResourceError
 
 SCRATCH_PREFIX = "_unfinished-"
 

@@ -14,7 +14,8 @@ import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ..model.errors import InputError, ResourceError, StoreError
+from subreach.runtime.errors import InputError, ResourceError, StoreError
+
 from .location import Location
 
 LOCK = "_lock"

@@ -6,7 +6,8 @@ import re
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from ..model.errors import StoreError, SubreachError
+from subreach.runtime.errors import StoreError, SubreachError
+
 from .location import Location
 
 MANIFEST = "_manifest.json"

@@ -4,7 +4,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..model.errors import InputError
+from subreach.runtime.errors import InputError
+
 from .location import SCRATCH_PREFIX
 from .locking import LOCK
 from .manifest import MANIFEST, PART_NAME

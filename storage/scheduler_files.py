@@ -11,10 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ..model.credentials import redacted
-from ..model.errors import InputError, StoreError
-from ..model.formats.files import text_chunks
-from ..model.wording import as_text_cell
+from subreach.model.formats.files import text_chunks
+from subreach.runtime.credentials import redacted
+from subreach.runtime.errors import InputError, StoreError
+from subreach.runtime.wording import as_text_cell
+
 from .location import replacing
 
 FORMAT, VERSION = "subreach-scheduler", 1

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..model.constants import Constant, Constants, typed_value
-from ..model.definition import Document, Model, Scope, ready
-from ..model.errors import InputError, StoreError, UnsupportedError
-from ..model.explicit import MemoryTable
-from ..model.expressions import Expr, Variable, const, flatten, unflatten
-from ..model.layout import Array, Layout
-from ..model.properties import Declared, Property, property_from_data, property_to_data
-from ..model.rows import Rows
+from subreach.model.definition import Document, Model, Scope, ready
+from subreach.model.explicit import MemoryTable
+from subreach.model.language.constants import Constant, Constants, typed_value
+from subreach.model.language.expressions import Expr, Variable, const, flatten, unflatten
+from subreach.model.language.properties import Declared, Property, property_from_data, property_to_data
+from subreach.model.layout import Array, Layout
+from subreach.model.rows import Rows
+from subreach.runtime.errors import InputError, StoreError, UnsupportedError
+
 from .location import Location
 from .manifest import Manifest, corrupt, is_visible, read_manifest
 

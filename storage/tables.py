@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..model.layout import Array, Layout
-from ..model.native.lookup import row_checksums
-from ..model.rows import Rows
+from subreach.model.generator.lookup import row_checksums
+from subreach.model.layout import Array, Layout
+from subreach.model.rows import Rows
+
 from .location import Location
 from .manifest import Part, corrupt
 

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal
 
-from ..model.errors import StoreError
+from subreach.runtime.errors import StoreError
+
 from .location import SCRATCH_PREFIX, Location
 from .locking import LOCK, locked
 from .manifest import PART_NAME, Manifest, Part, read_manifest, write_manifest

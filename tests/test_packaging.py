@@ -17,7 +17,7 @@ from support import POLLING_K8, ROOT, SHARED, assert_brackets, needs_shared, wri
 import subreach
 from subreach.cli.main import commands
 
-LAYERS = ["api", "cli", "distrib", "explore", "solver", "storage", "model"]
+LAYERS = ["api", "cli", "jobs", "distrib", "explore", "solver", "storage", "model", "runtime"]
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 
@@ -26,8 +26,9 @@ def imported_modules(path):
     """The project's files that this one imports, at its top or later."""
     package = [] if path.parent.name == "api" else list(path.relative_to(ROOT).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.level:
-            base = ROOT.joinpath(*package[: len(package) - node.level + 1], *(node.module or "").split("."))
+        if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("subreach.")):
+            parts = (node.module or "").split(".")
+            base = ROOT.joinpath(*package, *parts) if node.level else ROOT.joinpath(*parts[1:])
             candidates = [base.with_suffix(".py"), *(base / f"{alias.name}.py" for alias in node.names)]
             yield from (candidate for candidate in candidates if candidate.is_file())
 
@@ -81,7 +82,7 @@ def test_an_installation_runs_read_only_beside_a_users_own_solver(origin, tmp_pa
         write(f"{name}.py", "raise SystemExit('the file of the user was imported')")
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "PYTHONDONTWRITEBYTECODE": "1"}
     where = subprocess.check_output(
-        [sys.executable, "-c", "import subreach.solver.sweep as s; print(s.__file__)"], env=environment, text=True
+        [sys.executable, "-c", "import subreach.solver.interface as s; print(s.__file__)"], env=environment, text=True
     )
     assert where.startswith(str(tmp_path / "site"))
     job = [

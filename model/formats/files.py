@@ -12,8 +12,8 @@ from io import BufferedIOBase
 from pathlib import Path
 from typing import Literal
 
-from .. import limits
-from ..errors import InputError, UnsupportedError
+from subreach.model import limits
+from subreach.runtime.errors import InputError, UnsupportedError
 
 Format = Literal["prism", "jani", "imca", "drn", "umb", "tra"]
 _PACKINGS = ("", ".gz", ".xz")

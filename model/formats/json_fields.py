@@ -3,8 +3,8 @@
 import json
 from typing import Any, TypeVar
 
-from .. import limits
-from ..errors import InputError
+from subreach.model import limits
+from subreach.runtime.errors import InputError
 
 T = TypeVar("T")
 _REQUIRED: Any = object()

@@ -3,29 +3,30 @@
 import re
 from pathlib import Path
 
-from .. import limits
-from ..constants import Given
-from ..definition import Document, Model, settle_direction
-from ..errors import InputError, unknown
-from ..explicit import Listing, explicit_model
-from ..properties import Property
+from subreach.model import limits
+from subreach.model.definition import Document, Model, settle_direction
+from subreach.model.explicit import Listing, explicit_model
+from subreach.model.language.constants import Given
+from subreach.model.language.properties import Property
+from subreach.runtime.errors import InputError, unknown
+
 from .files import Format, detect_format, read_text
 
 
 def _read_listing(path: Path, format_: Format) -> Listing:
     if format_ == "imca":
-        from .imca import read_imca
+        from subreach.model.formats.explicit.imca import read_imca
 
         return read_imca(path)
     if format_ == "drn":
-        from .drn import read_drn
+        from subreach.model.formats.explicit.drn import read_drn
 
         return read_drn(path)
     if format_ == "tra":
-        from .tra import read_tra
+        from subreach.model.formats.explicit.tra import read_tra
 
         return read_tra(path)
-    from .umb import read_umb
+    from subreach.model.formats.explicit.umb import read_umb
 
     return read_umb(path)
 
@@ -33,11 +34,11 @@ def _read_listing(path: Path, format_: Format) -> Listing:
 def read_document(path: Path, given: Given) -> Document:
     format_ = detect_format(path)
     if format_ == "prism":
-        from .prism import read_prism
+        from subreach.model.formats.prism.reader import read_prism
 
         return read_prism(read_text(path), str(path), given)
     if format_ == "jani":
-        from .jani import read_jani
+        from subreach.model.formats.jani.reader import read_jani
 
         return read_jani(read_text(path), str(path), given)
     listing = _read_listing(path, format_)
@@ -48,7 +49,7 @@ def read_document(path: Path, given: Given) -> Document:
 
 
 def add_properties(document: Document, path: Path) -> None:
-    from .prism_properties import read_property_file
+    from subreach.model.formats.prism.properties import read_property_file
 
     read_property_file(read_text(path), str(path), document.scope)
 
@@ -68,6 +69,6 @@ def find_property(model: Model, text: str | None) -> Property:
             return settle_direction(model, declared[name].read())
         if re.fullmatch(r"[\w.-]*", name):
             raise unknown("property", name, declared, model.name)
-        from .prism_properties import read_formula
+        from subreach.model.formats.prism.properties import read_formula
 
         return settle_direction(model, read_formula(text, model._scope))

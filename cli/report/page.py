@@ -1,0 +1,222 @@
+"""The report: one HTML page with no script and nothing to fetch."""
+
+import platform
+import shlex
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from html import escape
+from importlib import metadata, resources
+
+from subreach.cli.tables import status_of
+from subreach.jobs.parameter_sweep import Point
+from subreach.jobs.result import Result
+from subreach.runtime.wording import interval_text, rounded_outward
+from subreach.storage.loading import PathLike
+from subreach.storage.location import replacing
+from subreach.storage.outputs import output_path
+
+from .charts import Band, band_chart, legend, strip
+
+_BUSIEST_STATES = 12
+_HURRIED_SOLVE_SECONDS = 1.5
+_PACKAGES = ("subreach", "numba", "numpy", "pyarrow", "ray")
+_REPEATED_OPTIONS = ("epsilon", "semantics", "solver", "explore", "nsim", "seed", "max_states")
+
+
+class _Markup(str):
+    """A table cell that is already HTML."""
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]], name: str) -> str:
+    def row(tag: str, cells: Sequence[object]) -> str:
+        texts = (cell if isinstance(cell, _Markup) else escape(str(cell)) for cell in cells)
+        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+
+    return f'<table class="{name}">{row("th", header)}{"".join(row("td", cells) for cells in rows)}</table>'
+
+
+def _folded(table: str) -> str:
+    return f"<details><summary>The numbers</summary>{table}</details>"
+
+
+def _in_words(result: Result) -> Iterator[str]:
+    made = result._background
+    lower, upper = result._interval_text()[1:-1].split(", ")
+    extreme = "" if made.model.type == "ctmc" else "highest " if made.prop.direction == "max" else "lowest "
+    reachable = ", over all ways to decide," if extreme else ""
+    verdict = {
+        None: "The bounds do not decide the property. ",
+        True: "The property holds. ",
+        False: "The property does not hold. ",
+    }
+    yield (
+        f'<p class="answer">{verdict[result.verdict] if made.prop.threshold else ""}The {extreme}probability '
+        f"of reaching the goal within time {made.prop.time_bound:g}{reachable} "
+        f"lies between <b>{lower}</b> and <b>{upper}</b>.</p>"
+    )
+    yield f"<p>The run {escape(result._effort())}. The bounds are guaranteed: they are not a statistical estimate.</p>"
+    yield from (f'<p class="aside">Note: {escape(note)}.</p>' for note in result.notes)
+
+
+def _over_time(result: Result) -> Iterator[str]:
+    curve = result.curve().to_pydict()
+    yield "<h3>Probability against the time bound</h3>"
+    yield band_chart([Band(curve["time"], curve["lower"], curve["upper"])], "time bound", "probability")
+    yield '<p class="aside">At each plotted time the true value lies within the band.</p>'
+    rows = ((repr(time), *rounded_outward(*bounds)) for time, *bounds in zip(*curve.values(), strict=True))
+    yield _folded(_table(("time bound", "lower", "upper"), rows, "curve"))
+
+
+def _by_round(result: Result) -> Iterator[str]:
+    last = list({entry.round: entry for entry in result._history}.values())
+    rounds, explored = [entry.round for entry in last], [entry.explored for entry in last]
+    yield "<h3>Bounds and explored states by round</h3>"
+    yield band_chart([Band(rounds, [e.lower for e in last], [e.upper for e in last])], "round", "bounds", marks=True)
+    yield band_chart([Band(rounds, explored, explored)], "round", "explored states", log=True, marks=True)
+    rows = ((e.round, f"{e.explored:,}", interval_text(e.lower, e.upper), f"{e.seconds:.2f}") for e in result._history)
+    yield _folded(_table(("round", "states", "bounds", "seconds"), rows, "rounds"))
+
+
+def _time_spent(result: Result) -> Iterator[str]:
+    spent = sorted(result.timings.items(), key=lambda entry: -entry[1])
+    total = sum(result.timings.values())
+    rows = (
+        (phase, f"{s:.2f} s", _Markup(strip([(s / total, 0, "", f"{s / total:.0%}")])))
+        for phase, s in spent
+        if s > total / 500
+    )
+    yield "<h3>Where the time went</h3>"
+    yield _table(("phase", "time", "share"), rows, "timings")
+
+
+def _decisions(result: Result) -> Iterator[str]:
+    busiest, time_bound = result._busiest_decisions(_BUSIEST_STATES), result._background.prop.time_bound
+    yield "<h3>Decisions in the most visited states</h3>"
+    if not busiest:
+        yield "<p>There is no decision to show: each state on the way has only one way on.</p>"
+        return
+    actions = list(dict.fromkeys(action for entry in busiest for _, _, action in entry["intervals"]))
+
+    def timeline(intervals: Sequence[tuple[float, float, str]]) -> str:
+        pieces = [
+            ((b - a) / time_bound if time_bound else 1, actions.index(name), name, f"{name} from {a:.6g} to {b:.6g}")
+            for a, b, name in intervals
+        ]
+        return _Markup(strip(pieces))
+
+    rows = ((entry["state"], f"{entry['visits']:.3g}", timeline(entry["intervals"])) for entry in busiest)
+    yield _table(("state", "visits", f"action, from time 0 to {time_bound:g}"), rows, "decisions")
+    yield legend(actions)
+    yield '<p class="aside">Visits estimate how often one run decides in the state. Up to a third of the rows '
+    yield "are kept for states whose action changes with time.</p>"
+
+
+def _sweep(points: Sequence[Point]) -> Iterator[str]:
+    names = list(points[0].constants)
+    swept = [name for name in names if len({point.constants[name] for point in points}) > 1] or names[:1]
+    series: dict[str, list[tuple[float, float, float]]] = defaultdict(list)
+    for point in points:
+        if point.result and swept:
+            others = (f"{name}={point.constants[name]}" for name in swept[1:])
+            title = ", ".join([point.property or point.result.property, *others])
+            series[title].append((point.constants[swept[0]], point.result.lower, point.result.upper))
+    yield "<h2>Sweep</h2>"
+    if series:
+        bands = [Band(*zip(*sorted(entries), strict=True)) for entries in series.values()]
+        uppers = [value for band in bands for value in band.upper]
+        yield band_chart(bands, swept[0], "probability", log=0 < 1000 * min(uppers) < max(uppers), marks=True)
+        yield legend(list(series))
+
+    def cells(point: Point) -> list[object]:
+        result = point.result
+        measured = [result._interval_text(), f"{result.explored:,}", f"{result.seconds:.2f}"] if result else [""] * 3
+        return [
+            *(point.constants[name] for name in swept),
+            point.property or (result.property if result else ""),
+            *measured,
+            status_of(point),
+        ]
+
+    yield _table((*swept, "property", "bounds", "states", "seconds", ""), map(cells, points), "sweep")
+
+
+def _command_for(result: Result) -> str:
+    options, words = result._background.options, ["subreach", "check", result.model, "-p", result.property]
+    if result.constants:
+        words += ["-c", ",".join(f"{name}={str(value).lower()}" for name, value in result.constants.items())]
+    for name in _REPEATED_OPTIONS:
+        if isinstance(value := getattr(options, name), str | int | float):
+            words += [f"--{name.replace('_', '-')}", str(value)]
+    return shlex.join(words + ["--relative"] * options.relative)
+
+
+def _parts_for(result: Result) -> list[Callable[[Result], Iterator[str]]]:
+    """The curve and the decisions take another solve, which a run that was told to stop has little time for."""
+    if not result._has_solution():
+        return []
+    is_hurried = result.stopped in ("time limit", "interrupted", "terminated")
+    if is_hurried and result._background.finished_solve().seconds > _HURRIED_SOLVE_SECONDS:
+        return [_by_round]
+    return [_over_time, _decisions, _by_round]
+
+
+class Report:
+    """Points are drawn as they are added, so that their states need not stay in memory."""
+
+    def __init__(self, command: str | None) -> None:
+        self._command = command
+        self._sections: list[str] = []
+        self._swept: list[Point] = []
+        self._results: list[Result] = []
+
+    def add(self, point: Point, in_detail: bool) -> None:
+        light, result = point.without_states(), point.result
+        self._results += [light.result] if light.result else []
+        if not in_detail:
+            self._swept.append(light)
+        elif result is None:
+            self._sections += [f"<h2>{escape(point.property or '')}</h2><p>Not checked: {escape(str(point.error))}</p>"]
+        else:
+            self._sections += [f"<h2><code>{escape(result.property)}</code></h2>", *_in_words(result)]
+            for part in _parts_for(result):
+                self._sections += part(result)
+            self._sections += _time_spent(result)
+
+    def _provenance(self) -> Iterator[str]:
+        commands = self._command or "\n".join(map(_command_for, self._results))
+        seeds = ", ".join({str(result._background.options.seed): "" for result in self._results})
+        versions = ", ".join(
+            [*(f"{name} {metadata.version(name)}" for name in _PACKAGES), f"Python {platform.python_version()}"]
+        )
+        yield f"<h2>To repeat this run</h2><pre>{escape(commands)}</pre>"
+        yield f'<p class="aside">Seed {seeds}. {escape(versions)}, on {escape(platform.platform())}.</p>'
+
+    def write(self, path: PathLike) -> None:
+        title = escape(self._results[0].model if self._results else "subreach")
+        style = resources.files(__package__).joinpath("page.css").read_text()
+        page = [
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">",
+            f"<title>{title}: subreach report</title><style>{style}</style></head><body><h1>{title}</h1>",
+            *self._sections,
+            *(_sweep(self._swept) if self._swept else ()),
+            *self._provenance(),
+            "</body></html>\n",
+        ]
+        with replacing(output_path(path)) as scratch:
+            scratch.write_text("\n".join(page), "utf-8", "backslashreplace")
+
+
+def write_report(results: Result | Iterable[Point], path: PathLike) -> None:
+    """Writes the HTML report of one result, or of the points of a sweep."""
+    output_path(path)
+    report = Report(None)
+    if isinstance(results, Result):
+        output_path(path, results._background.model._files)
+        report.add(Point(results.constants, None, results, None), in_detail=True)
+    else:
+        for point in results:
+            output_path(path, point._files)
+            report.add(point, in_detail=False)
+    report.write(path)

@@ -1,0 +1,1 @@
+"""Simulated runs: to find states, and to replay a scheduler."""

@@ -1,0 +1,1 @@
+"""One module for each command, and their options and results."""

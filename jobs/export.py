@@ -1,0 +1,205 @@
+"""`export`: a model as JANI, DRN or UMB.
+
+Other tools have no CTMDPs, so one is written as the Markov automaton that means the same. A property comes along
+in JANI; the other formats hold its two sides as the labels `goal` and `safe`.
+"""
+
+import contextlib
+import gzip
+import json
+import lzma
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any, Unpack, cast
+
+import numpy as np
+
+from subreach.explore.graph import Graph
+from subreach.model.definition import Model
+from subreach.model.explicit import Listing, unused_name
+from subreach.model.formats.explicit import writers as explicit_writers
+from subreach.model.formats.jani import writer as jani_writer
+from subreach.model.formats.reading import find_property
+from subreach.model.generator.next_state import Machine
+from subreach.model.generator.program import compile_model
+from subreach.model.language.expressions import FALSE, TRUE, Expr
+from subreach.model.language.network import Network
+from subreach.model.language.properties import Property
+from subreach.model.layout import Array
+from subreach.model.rows import INSTANT, TIMED
+from subreach.runtime.errors import InputError, StoppedError
+from subreach.runtime.monitor import Stop, Watch
+from subreach.solver.algorithms.greedy import reachable
+from subreach.solver.submodel.automaton import (
+    ROOT,
+    Automaton,
+    Semantics,
+    branches_of,
+    choices_of,
+    with_choices,
+    without_controlled_states,
+)
+from subreach.storage.loading import PathLike, as_model
+from subreach.storage.location import replacing
+from subreach.storage.outputs import output_path
+from subreach.storage.stored_model import readable
+
+from .options import SEMANTICS_NAMES, JobKeywords, JobOptions, from_keywords, require_count, require_one_of
+
+_FORMATS = (".jani", ".drn", ".umb")
+_PACKINGS = (".gz", ".xz")
+
+
+def model_file(out: PathLike, inputs: Iterable[str] = ()) -> tuple[Path, str]:
+    """The path, and the format that its name asks for."""
+    path = output_path(out, inputs)
+    suffix = Path(path.stem).suffix if path.suffix.lower() in _PACKINGS else path.suffix
+    if suffix.lower() not in _FORMATS:
+        raise InputError("the name must end in .jani, .drn or .umb, perhaps followed by .gz or .xz", str(out))
+    return path, suffix.lower()
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[IO[bytes]]:
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        if path.suffix.lower() not in _PACKINGS:
+            yield file
+            return
+        with (
+            gzip.GzipFile("", "wb", 6, file)
+            if path.suffix.lower() == ".gz"
+            else lzma.open(file, "wb", preset=1) as packed
+        ):
+            yield cast(IO[bytes], packed)
+
+
+def listing_of(model: Model, graph: Graph, kind: Array, labels: Mapping[str, Array], semantics: Semantics) -> Listing:
+    """The reachable states, of these kinds. Those without transitions get a loop, since some readers need one."""
+    original = graph.automaton._replace(kind=kind)
+    automaton, owners = without_controlled_states(original, semantics)
+    states = np.flatnonzero(reachable(automaton))[1:]
+    stuck = states[automaton.kind[states] < TIMED]
+    first_loop = len(automaton.branch_start) - 1
+    automaton = with_choices(automaton, 0, np.ones(len(stuck), np.int64), stuck, np.ones(len(stuck)))
+    automaton.first[stuck] = first_loop + np.arange(len(stuck))
+    automaton.end[stuck] = automaton.first[stuck] + 1
+    number = np.zeros(len(automaton.kind), np.int64)
+    number[states] = np.arange(len(states))
+    origin = np.append(np.arange(len(kind)), owners)[states]
+    choices, counts = choices_of(automaton, states)
+    branches, widths = branches_of(automaton, choices)
+    # Storm wants each target once in a choice, and in order.
+    pairs = np.repeat(np.arange(len(choices)), widths) * len(states) + number[automaton.target[branches]]
+    pairs, merged = np.unique(pairs, return_inverse=True)
+    timed = np.repeat(automaton.kind[states] != INSTANT, counts)
+    return Listing(
+        name=model.name,
+        type="ctmc" if model.type == "ctmc" else "ma",
+        states=len(states),
+        initial=number[original.target[: original.end[ROOT]]],
+        source=np.repeat(np.arange(len(states)), counts),
+        timed=timed,
+        action=np.where(timed, 0, 1 + _actions(graph, automaton, states, origin, choices, counts)),
+        action_names=["wait", *graph.machine.program.source.action_names],
+        branch_counts=np.bincount(pairs // len(states)),
+        target=pairs % len(states),
+        weight=np.bincount(merged, automaton.weight[branches]),
+        place_of_choice=lambda _: model.name,
+        labels={name: holds[origin] for name, holds in labels.items()},
+    )
+
+
+def _actions(graph: Graph, automaton: Automaton, states: Array, origin: Array, choices: Array, counts: Array) -> Array:
+    """A choice has the action of the same rank in the state that it came from."""
+    rank = choices - np.repeat(automaton.first[states], counts)
+    result: Array = graph.storage.action[np.repeat(graph.automaton.first[origin], counts) + rank]
+    return result
+
+
+def write_listing(listing: Listing, out: PathLike, properties: Mapping[str, tuple[Property, Any, Any]]) -> None:
+    """Each property comes with its goal and safe condition in JANI."""
+    path, format_ = model_file(out)
+    with _writing(path) as file:
+        if format_ == ".jani":
+            document = explicit_writers.explicit_jani(listing)
+            document["properties"] = [jani_writer.jani_property(name, *entry) for name, entry in properties.items()]
+            file.write(json.dumps(document, ensure_ascii=False).encode())
+        else:
+            (explicit_writers.write_drn if format_ == ".drn" else explicit_writers.write_umb)(listing, file)
+
+
+def own_labels(model: Model) -> dict[str, Expr]:
+    return readable({name: label for name, label in model._scope.labels.items() if name not in ("init", "deadlock")})
+
+
+def _properties(model: Model, asked: str | None) -> dict[str, Property]:
+    if asked is not None:
+        return {asked if asked in model.properties else "default": find_property(model, asked)}
+    found = {}
+    for name in model.properties:
+        with contextlib.suppress(InputError):
+            found[name] = find_property(model, name)
+    return found
+
+
+def _label_for(expr: Expr, name: str, labels: dict[str, Expr]) -> str:
+    """Adds the condition under that name, or a near one if that is taken by another."""
+    name = name if labels.get(name) is expr else unused_name(name, labels)
+    labels[name] = expr
+    return name
+
+
+def export(
+    model: Model | PathLike,
+    out: PathLike,
+    property: str | None = None,
+    *,
+    constants: Mapping[str, Any] | None = None,
+    properties: PathLike | None = None,
+    semantics: Semantics = "early",
+    max_states: int | None = None,
+    **options: Unpack[JobKeywords],
+) -> None:
+    """Writes the model in the format that `out` ends in: .jani, .drn or .umb, packed if .gz or .xz follows.
+
+    Raises StoppedError, and writes nothing, if a limit stops it.
+    """
+    require_one_of("semantics", semantics, SEMANTICS_NAMES)
+    require_count("the state limit", max_states, 1)
+    watch, (path, format_) = Watch(from_keywords(JobOptions, options)), model_file(out)
+    loaded = as_model(model, constants, properties)
+    model_file(out, loaded._files)
+    labels, source = own_labels(loaded), loaded._source
+    asked = _properties(loaded, property) if property or format_ == ".jani" else {}
+    if isinstance(source, Network) and source.type == "ctmdp" and semantics == "early" and not source.syncs:
+        source = jani_writer.with_instant_decisions(source)
+    sides = [expr for prop in asked.values() for expr in (prop.goal, prop.safe)]
+    if (
+        format_ == ".jani"
+        and isinstance(source, Network)
+        and jani_writer.can_be_written(source, [*labels.values(), *sides])
+    ):
+        with _writing(path) as file:
+            document = jani_writer.network_jani(loaded.name, source, labels, asked)
+            file.write(json.dumps(document, ensure_ascii=False).encode())
+        return
+    named = {
+        name: (prop, _label_for(prop.goal, "goal", labels), prop.safe is TRUE or _label_for(prop.safe, "safe", labels))
+        for name, prop in asked.items()
+    }
+    try:
+        with watch.on_duty():
+            watch.enter("exploring")
+            graph = Graph(Machine(compile_model(loaded, FALSE, TRUE, list(labels.values()))), loaded._initial)
+            graph.expand_breadth_first(max_states or 1 << 62, lambda: watch.poll_explored(graph.explored))
+            if graph.fringe:
+                raise Stop("state limit")
+    except Stop as stop:
+        raise StoppedError(stop.reason, str(out)) from None
+    holds = dict(zip(labels, state_tests(graph)[2:], strict=True))
+    write_listing(listing_of(loaded, graph, graph.automaton.kind, holds, semantics), out, named)
+
+
+def state_tests(graph: Graph, machine: Machine | None = None) -> Array:
+    """bool[tests, states]. The root is no state, and passes none."""
+    return np.pad((machine or graph.machine).test(graph.keys[1:]), ((0, 0), (1, 0)))

@@ -1,0 +1,112 @@
+"""What a user can ask of a run, with its defaults and its checks."""
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar
+
+from subreach.explore.strategies import STRATEGIES
+from subreach.runtime.errors import InputError, unknown
+from subreach.solver.registry import SOLVERS
+
+if TYPE_CHECKING:
+    from subreach.runtime.progress import Progress
+    from subreach.solver.algorithms.plugin import CustomSolver
+
+T = TypeVar("T")
+SEMANTICS_NAMES = ("early", "late")
+
+
+class JobKeywords(TypedDict, total=False):
+    workers: int | None
+    address: str | None
+    threads: int | None
+    time_limit: float | None
+    memory_limit: float | None
+    progress: "Callable[[Progress], None] | None"
+
+
+class CheckKeywords(JobKeywords, total=False):
+    epsilon: float
+    relative: bool
+    semantics: Literal["early", "late"]
+    solver: "str | CustomSolver"
+    explore: str
+    nsim: int | None
+    seed: int
+    store: str | os.PathLike[str] | None
+    resume: bool
+    max_states: int | None
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if value is not None and not (isinstance(value, numbers.Integral) and least <= int(value) < 2**63):
+        raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}")
+
+
+def _require_positive(name: str, value: Any) -> None:
+    if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+        raise InputError(f"{name} must be a positive number, but is {value!r}")
+
+
+def require_one_of(name: str, value: Any, allowed: Collection[str]) -> None:
+    if value not in allowed:
+        raise unknown(name, str(value), allowed)
+
+
+@dataclass(frozen=True)
+class JobOptions:
+    """Where work runs, and for how long."""
+
+    workers: int | None = None
+    address: str | None = None
+    threads: int | None = None
+    time_limit: float | None = None
+    memory_limit: float | None = None  # in GB
+    progress: "Callable[[Progress], None] | None" = None
+
+    def __post_init__(self) -> None:
+        require_count("workers", self.workers, 0)
+        require_count("threads", self.threads, 1)
+        _require_positive("the time limit", self.time_limit)
+        _require_positive("the memory limit", self.memory_limit)
+        if self.workers == 0 and self.address:
+            raise InputError("0 workers means that all runs in this process, so there can be no address")
+        if self.progress is not None and not callable(self.progress):
+            raise InputError("progress must be a function of one argument")
+
+
+@dataclass(frozen=True)
+class CheckOptions(JobOptions):
+    epsilon: float = 1e-4
+    relative: bool = False
+    semantics: Literal["early", "late"] = "early"
+    solver: "str | CustomSolver" = "adaptive"
+    explore: str = "auto"
+    nsim: int | None = None
+    seed: int = 0
+    store: str | os.PathLike[str] | None = None
+    resume: bool = False
+    max_states: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _require_positive("epsilon", self.epsilon or 0)
+        require_count("nsim", self.nsim, 1)
+        require_count("the seed", "none" if self.seed is None else self.seed, 0)
+        require_count("the state limit", self.max_states, 1)
+        require_one_of("semantics", self.semantics, SEMANTICS_NAMES)
+        require_one_of("strategy", self.explore, STRATEGIES)
+        if not callable(self.solver):
+            require_one_of("solver", self.solver, SOLVERS)
+        if self.resume and self.store is None:
+            raise InputError("there is nothing to resume without a store")
+
+
+def from_keywords(kind: type[T], keywords: Mapping[str, Any]) -> T:
+    known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    for name in keywords.keys() - known:
+        raise unknown("option", name, known)
+    return kind(**keywords)

@@ -1,0 +1,108 @@
+"""`reduce`: the paper's greedy search for a smallest sub-model, with the solves spread over the workers."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from subreach.distrib.pool import Batches, Pool, Task
+from subreach.distrib.ray.session import ray_session
+from subreach.distrib.workers import crew, thread_count
+from subreach.model.definition import Model
+from subreach.model.formats.reading import find_property
+from subreach.model.layout import Array
+from subreach.model.rows import GOAL, UNEXPLORED
+from subreach.runtime.errors import InputError, StoppedError
+from subreach.runtime.monitor import Stop, Watch
+from subreach.solver.algorithms.greedy import Candidate, deepest_cut, reachable
+from subreach.solver.interface import Query
+from subreach.storage.loading import PathLike, as_model
+from subreach.storage.location import Location
+from subreach.storage.outputs import is_same_file
+
+from .check import check_property
+from .export import listing_of, model_file, write_listing
+from .options import CheckKeywords, CheckOptions, from_keywords
+
+_SOLVER_SHARE = 0.1  # of epsilon, as in the paper; the states to choose from are explored to the same width
+_SECONDS_PER_BATCH = 0.3
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """`kept` of the `explored` states are enough for the bounds [lower, upper]."""
+
+    lower: float
+    upper: float
+    explored: int
+    kept: int
+    seconds: float
+    property: str
+
+
+def _rank(candidate: Candidate, states: Array, query: Query, pool: Pool, watch: Watch) -> Array:
+    """The states by rising influence. Among equals, the one explored last goes first."""
+    influence, published = np.zeros(len(candidate.order)), pool.publish(candidate)
+    batches, done, last = Batches(len(states), pool.workers, 1, _SECONDS_PER_BATCH), 0, time.monotonic()
+    tasks = (Task((published, states[first:end], query)) for first, end in batches)
+    for ranked, values in pool.run("sampler", "influences", tasks):
+        batches.measured(len(ranked), pool.workers * (time.monotonic() - last))
+        influence[ranked], done, last = values, done + len(ranked), time.monotonic()
+        watch.poll(done / len(states))
+    return states[::-1][np.argsort(influence[states[::-1]], kind="stable")]
+
+
+def reduce(
+    model: Model | PathLike,
+    property: str | None = None,
+    *,
+    out: PathLike | None = None,
+    constants: Mapping[str, Any] | None = None,
+    properties: PathLike | None = None,
+    **options: Unpack[CheckKeywords],
+) -> Reduction:
+    """Finds few states that still give an interval of width epsilon. Raises StoppedError at a limit.
+
+    `out` gets the reduced model, with the labels `goal` and `fringe`: reaching the goal gives the lower bound, and
+    reaching either gives the upper one.
+    """
+    settings = from_keywords(CheckOptions, options)
+    watch, loaded = Watch(settings), as_model(model, constants, properties)
+    prop = find_property(loaded, property)
+    if prop.threshold:
+        raise InputError("a reduction needs a property that asks for a value, such as Pmax=?")
+    if out is not None:
+        model_file(out, loaded._files)
+        if settings.store is not None and is_same_file(out, Location.of(settings.store).address):
+            raise InputError("the reduced model and the store cannot have one name", str(out))
+    try:
+        with watch.on_duty(), ray_session(settings.workers, settings.address, watch.poll):
+            first = check_property(loaded, prop, replace(settings, epsilon=_SOLVER_SHARE * settings.epsilon), watch)
+            if first.stopped:
+                raise Stop(first.stopped)
+            graph, epsilon = (
+                first._background.finished_solve().graph,
+                settings.epsilon * (first.lower if settings.relative else 1),
+            )
+            candidate = Candidate(graph.automaton, graph.order(), prop.direction == "max", settings.semantics)
+            query = Query(prop.time_bound, max(_SOLVER_SHARE * epsilon, 1e-200), max(first.upper, 1e-200))
+            with crew(graph.machine, settings, watch, "sampler") as pool:
+                watch.enter("ranking")
+                ranked = _rank(candidate, graph.storage.history[: graph.explored], query, pool, watch)
+            watch.enter("bisecting")
+            cut, bounds = deepest_cut(
+                candidate, ranked, epsilon, replace(query, threads=thread_count(settings), poll=watch.poll)
+            )
+    except Stop as stop:
+        raise StoppedError(stop.reason, loaded.name) from None
+    kind = candidate.without(ranked[:cut])
+    if out is not None:
+        listing = listing_of(
+            loaded, graph, kind, {"goal": kind == GOAL, "fringe": kind == UNEXPLORED}, settings.semantics
+        )
+        either = {"op": "∨", "left": "goal", "right": "fringe"}
+        write_listing(listing, out, {"lower": (prop, "goal", True), "upper": (prop, either, True)})
+    kept = int(reachable(graph.automaton._replace(kind=kind))[ranked[cut:]].sum())
+    return Reduction(*bounds, graph.explored, kept, watch.seconds, prop.text)

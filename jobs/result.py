@@ -1,0 +1,147 @@
+"""The answer to one question."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from subreach.distrib.coordinator import Outcome
+from subreach.model.definition import Model
+from subreach.model.language.properties import Property
+from subreach.runtime.errors import InputError
+from subreach.runtime.progress import Progress
+from subreach.runtime.wording import counted, interval_text, printable
+from subreach.solver.registry import find_solver
+from subreach.solver.schedulers.scheduler import Scheduler
+
+from .decisions import busiest_decisions, make_scheduler
+from .options import CheckOptions, require_count
+
+_CURVE_PRECISION = 2e-3  # relative to the value: finer than a plot can show
+
+
+@dataclass(frozen=True)
+class Background:
+    """What a result was made from. The graph stays in memory for as long as the result does."""
+
+    model: Model
+    prop: Property
+    options: CheckOptions
+    outcome: Outcome | None
+
+    def finished_solve(self) -> Outcome:
+        if self.outcome is None:
+            raise InputError(
+                "this result has no solution: the run was stopped before its first, or the states were dropped"
+            )
+        return self.outcome
+
+
+@dataclass(frozen=True)
+class Result:
+    """The true value lies in [lower, upper], whether or not the run has converged."""
+
+    lower: float
+    upper: float
+    converged: bool
+    verdict: bool | None  # of a threshold property, if the interval decides it
+    stopped: str | None  # why the run has not converged
+    explored: int
+    rounds: int
+    seconds: float
+    model: str
+    constants: dict[str, Any]
+    property: str
+    notes: tuple[str, ...]
+    timings: dict[str, float] = field(repr=False)  # seconds by phase
+    _history: Sequence[Progress] = field(repr=False)
+    _background: Background = field(repr=False, compare=False)
+
+    @cached_property
+    def scheduler(self) -> Scheduler:
+        """Decisions whose own probability lies in [lower, upper]."""
+        made = self._background
+        return make_scheduler(made.model, made.prop, made.options.semantics, made.finished_solve())
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        public = {name: getattr(self, name) for name in self.__dataclass_fields__ if not name.startswith("_")}
+        return public | {"notes": list(self.notes)}
+
+    def to_arrow(self) -> Any:
+        """A `pyarrow.Table` with one row."""
+        import pyarrow as pa
+
+        row = {name: value for name, value in self.to_dict().items() if name not in ("constants", "notes", "timings")}
+        types = {"verdict": pa.bool_(), "stopped": pa.string()}
+        return pa.table({name: pa.array([value], types.get(name)) for name, value in row.items()})
+
+    def history(self) -> Any:
+        """A `pyarrow.Table` with the round, explored states, bounds and time of each solve."""
+        import pyarrow as pa
+
+        names = ("round", "explored", "lower", "upper", "seconds")
+        return pa.table({name: [getattr(entry, name) for entry in self._history] for name in names})
+
+    def curve(self, points: int = 41) -> Any:
+        """A `pyarrow.Table` of sound bounds for time bounds from 0 to the property's, from the same explored states."""
+        import pyarrow as pa
+
+        require_count("points", points, 2)
+        solved = self._background.finished_solve().solved
+        times = np.linspace(0, solved.query.time_bound, points)
+        precision = max(solved.query.precision, _CURVE_PRECISION * self.lower)
+        query = replace(solved.query, precision=precision, earlier_times=times[:-1].tolist(), poll=lambda _: None)
+        lower, upper = np.array([*find_solver()(solved.submodel, query).curve, (self.lower, self.upper)]).T
+        # More time never hurts, so a lower bound also holds later and an upper bound earlier.
+        lower, upper = np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
+        return pa.table({"time": times, "lower": lower, "upper": upper})
+
+    def _has_solution(self) -> bool:
+        return self._background.outcome is not None
+
+    def _busiest_decisions(self, count: int) -> list[dict[str, Any]]:
+        made = self._background
+        return busiest_decisions(made.model, made.finished_solve(), count)
+
+    def _interval_text(self) -> str:
+        options = self._background.options
+        return interval_text(self.lower, self.upper, options.epsilon * (self.lower if options.relative else 1))
+
+    def _question(self) -> str:
+        """A JANI property has a name and no text."""
+        prop = self._background.prop
+        return (
+            self.property
+            if "[" in self.property
+            else f"{self.property}: P{prop.direction} within time {prop.time_bound:g}"
+        )
+
+    def _answer(self) -> str:
+        if self._background.prop.threshold is None:
+            return self._interval_text()
+        verdict = "undecided" if self.verdict is None else str(self.verdict).lower()
+        return f"{verdict}: the probability is in {self._interval_text()}"
+
+    def _effort(self) -> str:
+        status = "converged" if self.converged else f"stopped ({self.stopped})"
+        size = f"{counted(self.rounds, 'round')}, {counted(self.explored, 'state')}"
+        return f"{status} after {size} and {self.seconds:.2f} s"
+
+    def __str__(self) -> str:
+        lines = [self._question(), f"  {self._answer()}", f"  {self._effort()}", *(f"  note: {n}" for n in self.notes)]
+        return "\n".join(map(printable, lines))
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("Model", self.model),
+            ("Property", self._question()),
+            ("Result", self._answer()),
+            ("Run", self._effort()),
+        ]
+        rows += [("Note", note) for note in self.notes]
+        cells = (f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>' for name, text in rows)
+        return f"<table>{''.join(cells)}</table>"

@@ -1,0 +1,86 @@
+"""Reads IMCA's explicit Markov automata. The goal set becomes the label `goal`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from subreach.model.explicit import Listing
+from subreach.runtime.errors import InputError, unknown
+
+from .lines import Columns, Lines, as_mask, split_at_headings
+
+_SECTIONS = ("#INITIALS", "#GOALS", "#TRANSITIONS")
+_TIMED_ACTION = "!"
+_NAMED_STATES = 1_000_000  # larger models go by number, in order of first mention as a source
+
+
+def _sections(path: Path) -> Iterator[tuple[str, Lines]]:
+    section = ""
+    for is_heading, lines in split_at_headings(path):
+        if as_mask(pc.match_substring(lines.text, "//")).any():
+            lines = lines.without(r"\s+//.*")
+        if is_heading:
+            section = lines.line(0).upper()
+            if section not in _SECTIONS:
+                raise unknown("section", lines.line(0)[:40], _SECTIONS, lines.place(0))
+        yield section, lines[:0] if is_heading else lines
+
+
+def read_imca(path: Path) -> Listing:
+    names: dict[str, list[Any]] = {key: [] for key in ("source", "target", "#INITIALS", "#GOALS")}
+    actions: dict[str, int] = {}
+    columns, branches, seen = Columns(), 0, set()
+    for section, lines in _sections(path):
+        seen.add(section)
+        if section != "#TRANSITIONS":
+            names[section].append(pc.ascii_split_whitespace(lines.text).flatten())
+            continue
+        is_branch = lines.starting("*")
+        if not actions:
+            lines[:1].refuse(is_branch[:1], "expected 'state action' before the first transition")
+        heads = lines[~is_branch]
+        heads.refuse(heads.matching(r"^\S+\s+\S+\s+[^-+.\d\s]"), "expected 'state action', then at most a reward")
+        source, action = heads.fields(2, "state action", optional=1)
+        tails = lines[is_branch]
+        target, weight = tails.with_text(pc.ascii_ltrim(tails.text, "* \t")).fields(2, "* state value")
+        numbers, index = action.distinct(lambda name: actions.setdefault(name, len(actions)), "an action")
+        names["source"].append(source.text)
+        names["target"].append(target.text)
+        first_branch = branches + np.cumsum(is_branch)[~is_branch]
+        columns.add(action=np.array(numbers, np.int32)[index], first=first_branch, line=source.numbers)
+        columns.add(weight=weight.reals())
+        branches += len(tails)
+    if "#TRANSITIONS" not in seen:
+        raise InputError("the section #TRANSITIONS is missing; is the file truncated?", str(path))
+
+    ends = np.cumsum([sum(map(len, pieces)) for pieces in names.values()])
+    if not ends[-1]:
+        raise InputError("the model has no state", str(path))
+    encoded = pa.chunked_array([piece for pieces in names.values() for piece in pieces]).dictionary_encode()
+    names.clear()
+    dictionary = encoded.chunk(0).dictionary
+    numbered = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
+    sources, targets, initial, goals = np.split(numbered, ends[:-1])
+    is_goal = np.zeros(len(dictionary), bool)
+    is_goal[goals] = True
+    action_numbers, line = columns.take("action", np.int32), columns.take("line")
+    return Listing(
+        name=str(path),
+        type="ma",
+        states=len(dictionary),
+        initial=initial,
+        source=sources,
+        timed=action_numbers == actions.get(_TIMED_ACTION, -1),
+        action=action_numbers,
+        action_names=list(actions),
+        branch_counts=np.diff(columns.take("first"), append=branches),
+        target=targets,
+        weight=columns.take("weight", np.float64),
+        place_of_choice=lambda choice: f"{path}:{line[choice]}",
+        labels={"goal": is_goal},
+        state_names=tuple(dictionary.to_pylist()) if len(dictionary) <= _NAMED_STATES else (),
+    )

@@ -1,0 +1,1 @@
+"""JANI models and properties."""

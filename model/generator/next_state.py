@@ -1,0 +1,163 @@
+"""A Program loaded into this process: the one interface to a model for everything above it."""
+
+import threading
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
+
+from subreach.model.layout import Array
+from subreach.model.rows import Rows, concatenate
+from subreach.runtime.intrinsics import address_of, float64_at, int32_at, int64_at
+from subreach.runtime.jit import callback, kernel, writable
+
+from . import composer, lookup
+from . import frame as fr
+from .compiler import Composition
+from .program import Program
+
+_OPTIMISED_LINES = 12_000  # beyond this, LLVM's quick code generator saves more than its slower code costs
+_LINE_WORDS = 16  # padding that keeps two threads' scratch tables off one cache line
+_BRANCHES_PER_STATE_GUESS = 12
+
+
+@kernel
+def _expand(frame: Array, rows: Rows) -> int:
+    """Fills `rows` for as many of its keys as fit, and returns how many that is."""
+    words = rows.keys.shape[1]
+    targets = int64_at(address_of(rows.target))
+    choices = branches = 0
+    for i in range(len(rows.keys)):
+        kind = fr.successors(frame, address_of(rows.keys) + 8 * words * i, False)
+        if kind == fr.FAULT:
+            return fr.FAULT
+        start, count = int64_at(frame[fr.BRANCH_START]), frame[fr.CHOICES]
+        if branches + start[count] > len(rows.weight):
+            return i
+        for choice in range(count):
+            rows.action[choices + choice] = int32_at(frame[fr.ACTIONS])[choice]
+            rows.branch_start[choices + choice + 1] = branches + start[choice + 1]
+        for branch in range(start[count]):
+            rows.weight[branches + branch] = float64_at(frame[fr.WEIGHTS])[branch]
+        for word in range(start[count] * words):
+            targets[branches * words + word] = int64_at(frame[fr.TARGETS])[word]
+        choices += count
+        branches += start[count]
+        rows.kind[i] = kind
+        rows.choice_start[i + 1] = choices
+    return len(rows.keys)
+
+
+@kernel
+def _test(frame: Array, keys: Array, out: Array) -> int:
+    for i in range(len(keys)):
+        if fr.run_tests(frame, address_of(keys) + 8 * keys.shape[1] * i) == fr.FAULT:
+            return fr.FAULT
+        for test in range(len(out)):
+            out[test, i] = int64_at(frame[fr.TEST_RESULTS])[test]
+    return 0
+
+
+def _generate_code(program: Program) -> tuple[Any, Array]:
+    """The engine that owns the machine code, and each function's address by number."""
+    with global_compiler_lock:  # LLVM's context is shared with Numba
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        level = 1 if program.llvm.count("\n") < _OPTIMISED_LINES else 0
+        target = llvm.Target.from_default_triple().create_target_machine(opt=level, jit=True)
+        module = llvm.parse_assembly(program.llvm)
+        module.verify()
+        engine = llvm.create_mcjit_compiler(module, target)
+        engine.finalize_object()
+        addresses = [engine.get_function_address(f"f{number + 1}") for number in range(program.functions)]
+    return engine, np.array([0, *addresses], np.int64)
+
+
+def _private_copy(table: Array) -> Array:
+    padded = np.zeros(table.size + 2 * _LINE_WORDS, table.dtype)
+    copy = padded[_LINE_WORDS:-_LINE_WORDS].reshape(table.shape)
+    copy[...] = table
+    return copy
+
+
+class Machine:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.words = program.layout.words
+        self._engine, self._addresses = _generate_code(program)
+        self._partitions = () if isinstance(program.source, Composition) else program.source.partitions()
+        self._successors = callback(lookup.look_up if self._partitions else composer.compose)
+        self._local = threading.local()
+
+    @property
+    def frame(self) -> Array:
+        """The calling thread's frame."""
+        if not hasattr(self._local, "frame"):
+            self._local.frame, self._local.buffers = self._new_frame()
+        frame: Array = self._local.frame
+        return frame
+
+    def _new_frame(self) -> tuple[Array, dict[int, Array]]:
+        source = self.program.source
+        capacity = source.widest_state
+        buffers: dict[int, Array] = {
+            fr.TEST_RESULTS: np.zeros(self.program.test_count + _LINE_WORDS, np.int64),
+            fr.BRANCH_START: np.zeros(capacity + _LINE_WORDS, np.int64),
+            fr.ACTIONS: np.zeros(capacity + 2 * _LINE_WORDS, np.int32),
+            fr.TARGETS: np.zeros((capacity + _LINE_WORDS, self.words), np.int64),
+            fr.WEIGHTS: np.zeros(capacity + _LINE_WORDS),
+            fr.POSTPONED: np.zeros(capacity + _LINE_WORDS, np.int64),
+            fr.FAULT_STATE: np.zeros(self.words, np.int64),
+        }
+        numbers = {fr.WORDS: self.words, fr.CAPACITY: capacity, fr.FAULT_EDGE: -1}
+        numbers |= {fr.TESTS: self._addresses[self.program.tests], fr.SUCCESSORS: self._successors.address}
+        if isinstance(source, Composition):
+            buffers |= {slot: _private_copy(table) for slot, table in source.tables.items()}
+            for slot in (composer.LAYERS, composer.EDGES, composer.STEPS):
+                buffers[slot][:, 0] = self._addresses[buffers[slot][:, 0]]
+            numbers |= {**source.numbers, fr.SHORTCUT: self._addresses[source.shortcut]}
+        else:
+            buffers[lookup.DIRECTORY] = lookup.directory(self._partitions)
+            numbers[lookup.PARTITIONS] = len(self._partitions)
+        frame = _private_copy(np.zeros(max(composer.SLOTS, lookup.SLOTS), np.int64))
+        for slot, value in (numbers | {slot: buffer.ctypes.data for slot, buffer in buffers.items()}).items():
+            frame[slot] = value
+        return frame, buffers
+
+    def checked(self, status: int) -> int:
+        """A kernel's result, unless it is FAULT: then the cause is raised."""
+        if status == fr.FAULT:
+            error = self.program.explain_fault(self.frame, self._local.buffers[fr.FAULT_STATE])
+            self.frame[fr.FAULT_EDGE] = -1
+            raise error
+        return status
+
+    def expand(self, keys: Array) -> Rows:
+        keys = writable(np.ascontiguousarray(keys))
+        parts: list[Rows] = []
+        room = _BRANCHES_PER_STATE_GUESS * len(keys)
+        while len(keys) or not parts:
+            rows = Rows(
+                keys,
+                np.empty(len(keys), np.int8),
+                np.empty(len(keys) + 1, np.int64),
+                np.empty(room, np.int32),
+                np.empty(room + 1, np.int64),
+                np.empty((room, self.words), np.int64),
+                np.empty(room),
+            )
+            rows.choice_start[0] = rows.branch_start[0] = 0
+            done = self.checked(_expand(self.frame, rows))
+            choices = rows.choice_start[done]
+            branches = rows.branch_start[choices]
+            sizes = (done, done, done + 1, choices, choices + 1, branches, branches)
+            parts.append(Rows(*(array[:size] for array, size in zip(rows, sizes, strict=True))))
+            keys, room = keys[done:], 2 * room
+        return concatenate(parts)
+
+    def test(self, keys: Array) -> Array:
+        """bool[tests, states]: goal, safe, then the labels that the program was compiled with."""
+        out = np.empty((self.program.test_count, len(keys)), np.bool_)
+        self.checked(_test(self.frame, writable(np.ascontiguousarray(keys)), out))
+        return out

@@ -1,0 +1,1 @@
+"""Expressions, networks and properties, and the builder that writes them in Python."""

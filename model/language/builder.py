@@ -1,0 +1,136 @@
+"""Builds a model from Python, with the guarded commands of the PRISM language."""
+
+import inspect
+from collections.abc import Mapping
+from functools import partial
+
+from subreach.model.definition import Model, Scope, network_model, ready
+from subreach.runtime.errors import InputError, located, unknown
+
+from . import expressions as ex
+from .constants import Constant, Constants
+from .network import Assignment, Destination, Edge, ModelType, Network
+from .properties import Declared, Property
+from .terms import Operand, Term, expression_of
+
+Update = Mapping[Term, Operand]
+Branch = tuple[Operand, Update]
+_TYPES = ("ctmc", "ctmdp", "ma")
+
+
+def _read_property(formula: str, scope: Scope, name: str) -> Property:
+    from subreach.model.formats.prism.properties import read_formula
+
+    return read_formula(formula, scope, f"property {name}")
+
+
+def _callers_line() -> str:
+    frame = inspect.currentframe()
+    while frame and frame.f_globals is globals():
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else ""
+
+
+class ModelBuilder:
+    """Declare variables, then commands and labels, then call `build`.
+
+    `type` is "ma" (timed commands race, instant ones are decisions and come first), "ctmc" (only timed commands)
+    or "ctmdp" (each timed command is an action).
+    """
+
+    def __init__(self, type: ModelType = "ma", name: str = "model") -> None:
+        if type not in _TYPES:
+            raise unknown("model type", str(type), _TYPES)
+        self._type, self._name = type, name
+        self._variables: dict[str, ex.Variable] = {}
+        self._constants: dict[str, ex.Expr] = {}
+        self._edges: list[Edge] = []
+        self._labels: dict[str, ex.Expr] = {}
+        self._properties: dict[str, str] = {}
+
+    def _claim(self, name: str) -> None:
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise InputError(f"{name!r} cannot be the name of a variable or constant")
+        if name in self._variables or name in self._constants:
+            raise InputError(f"'{name}' is declared twice")
+
+    def integer(self, name: str, low: int | None = 0, high: int | None = None, initial: int | None = None) -> Term:
+        """A variable from `low` to `high`; None leaves a side unbounded. It starts at `low` unless told otherwise."""
+        self._claim(name)
+        given = (
+            ex.INT_MIN if low is None else low,
+            ex.INT_MAX if high is None else high,
+            (low or 0) if initial is None else initial,
+        )
+        numbers = (ex.constant_value(expression_of(value), "int", f"a bound or start of {name}") for value in given)
+        self._variables[name] = ex.int_variable(name, *numbers)
+        return Term(ex.var(self._variables[name]))
+
+    def boolean(self, name: str, initial: bool = False) -> Term:
+        self._claim(name)
+        self._variables[name] = ex.Variable(name, "bool", initial=bool(initial))
+        return Term(ex.var(self._variables[name]))
+
+    def constant(self, name: str, value: bool | float) -> None:
+        """Gives a value a name that properties can use."""
+        self._claim(name)
+        self._constants[name] = expression_of(value)
+
+    def _own(self, operand: Operand, type_: ex.Type, what: str) -> ex.Expr:
+        expr = ex.expect(expression_of(operand), type_, what)
+        for variable in ex.variables_in([expr]):
+            if self._variables.get(variable.name) != variable:
+                raise InputError(f"the variable {variable.name} belongs to another model")
+        return expr
+
+    def _destination(self, branch: Branch, what: str) -> Destination:
+        if not (isinstance(branch, tuple) and len(branch) == 2 and isinstance(branch[1], Mapping)):
+            raise InputError(f"a branch is a pair of a {what} and a dictionary from variables to their new values")
+        assignments = []
+        for target, value in branch[1].items():
+            if not (isinstance(target, Term) and target._expr.op == "var"):
+                raise InputError("only a variable can be given a new value")
+            variable = self._own(target, target._expr.type, "a variable").value
+            assignments.append(
+                Assignment(variable, self._own(value, variable.type, f"the new value of {variable.name}"))
+            )
+        return Destination(self._own(branch[0], "real", f"a {what}"), tuple(assignments))
+
+    def _command(self, guard: Operand, branches: tuple[Branch, ...], timed: bool, action: str | None) -> None:
+        place = _callers_line()
+        with located(place):
+            if not branches:
+                raise InputError("a command needs at least one branch")
+            if not timed and self._type != "ma":
+                raise InputError(f"a {self._type} has no instant commands; build an 'ma'")
+            destinations = tuple(self._destination(branch, "rate" if timed else "probability") for branch in branches)
+            name = str(action or f"command {len(self._edges) + 1}")
+            self._edges.append(
+                Edge(0, None, self._own(guard, "bool", "a guard"), timed, None, destinations, name, place)
+            )
+
+    def timed(self, guard: Operand, *branches: Branch, action: str | None = None) -> None:
+        """Where `guard` holds, each (rate, update) happens at its rate."""
+        self._command(guard, branches, True, action)
+
+    def instant(self, guard: Operand, *branches: Branch | Update, action: str | None = None) -> None:
+        """Where `guard` holds, a scheduler may pick this: one update, or a (probability, update) for each outcome."""
+        self._command(guard, tuple((1, b) if isinstance(b, Mapping) else b for b in branches), False, action)
+
+    def label(self, name: str, condition: Operand) -> None:
+        if name in self._labels:
+            raise InputError(f"label '{name}' is declared twice")
+        self._labels[name] = self._own(condition, "bool", f"label {name}")
+
+    def property(self, name: str, formula: str) -> None:
+        """A property in PRISM's syntax. The one named "default" is checked when none is asked for."""
+        self._properties[name] = formula
+
+    def build(self) -> Model:
+        scope = Scope(Constants({}), labels=ready(self._labels))
+        for name, define in ready(self._constants).items():
+            scope.constants.declare(name, Constant(define().type, define))
+        for name, formula in self._properties.items():
+            scope.properties.append(Declared(name, formula, partial(_read_property, formula, scope, name)))
+        network = Network(self._type, tuple(self._variables.values()), (self._name,), tuple(self._edges), ())
+        return network_model(self._name, network, scope)

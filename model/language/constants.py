@@ -1,0 +1,103 @@
+"""Constants: declared by a model or property file, given by the user, evaluated on first use."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+
+from subreach.runtime.errors import InputError, MissingConstantsError, located, unknown
+
+from .expressions import Expr, Type, Value, const, constant_value
+
+Given = Mapping[str, Value | str]
+
+
+def parse_value(name: str, value: object) -> Value:
+    """A user's value for a constant, from text or from any kind of Python or NumPy number."""
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    text = str(value).strip().lower()
+    if text in ("true", "false"):
+        return text == "true"
+    readers: tuple[Callable[[str], Value], ...] = (int, float, lambda ratio: float(Fraction(ratio)))
+    for read in readers:
+        try:
+            return read(text)
+        except (ValueError, ArithmeticError):
+            continue
+    raise InputError(f"the value '{value}' of constant {name} is not a number, true or false")
+
+
+def typed_value(name: str, value: object, type_: Type) -> Value:
+    parsed = parse_value(name, value)
+    if type_ == "int" and isinstance(parsed, float) and parsed.is_integer():
+        parsed = int(parsed)  # 1e6
+    result: Value = constant_value(const(parsed), type_, f"the value of constant {name}")
+    return result
+
+
+@dataclass(frozen=True)
+class Constant:
+    type: Type
+    definition: Callable[[], Expr] | None
+    place: str = ""
+
+
+class Constants:
+    def __init__(self, given: Given) -> None:
+        self.given = dict(given)
+        self.declared: dict[str, Constant] = {}
+        self._values: dict[str, Expr | None] = {}
+
+    def child(self) -> "Constants":
+        other = Constants(self.given)
+        other.declared, other._values = dict(self.declared), dict(self._values)
+        return other
+
+    def declare(self, name: str, constant: Constant) -> None:
+        if name in self.declared:
+            raise InputError(f"constant '{name}' is declared twice", constant.place)
+        if constant.definition is not None and name in self.given:
+            raise InputError(f"constant '{name}' already has a value, so it cannot be set", constant.place)
+        self.declared[name] = constant
+        if name in self.given:
+            self._values[name] = const(typed_value(name, self.given[name], constant.type))
+
+    def missing(self) -> list[str]:
+        return [name for name, c in self.declared.items() if c.definition is None and name not in self.given]
+
+    def refuse_undeclared(self) -> None:
+        for name in self.given.keys() - self.declared.keys():
+            raise unknown("constant", name, self.declared)
+
+    def value(self, name: str) -> Expr:
+        constant = self.declared[name]
+        if name not in self._values:
+            if constant.definition is None:
+                missing = self.missing()
+                example = ",".join(f"{other}=..." for other in missing)
+                message = f"missing a value for the constants {', '.join(missing)}; set them with -c {example}"
+                raise MissingConstantsError(message, constant.place)
+            self._values[name] = None
+            try:
+                with located(constant.place):
+                    value = const(constant_value(constant.definition(), constant.type, f"constant {name}"))
+            finally:
+                del self._values[name]
+            self._values[name] = value
+        known = self._values[name]
+        if known is None:
+            raise InputError(f"constant '{name}' is defined in terms of itself", constant.place)
+        return known
+
+    def known_values(self) -> dict[str, Value | None]:
+        """Each constant's value, or None where it cannot be evaluated."""
+        values: dict[str, Value | None] = {}
+        for name in self.declared:
+            try:
+                values[name] = self.value(name).value
+            except InputError:
+                values[name] = None
+        return values

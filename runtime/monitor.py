@@ -1,0 +1,131 @@
+"""Watches over a job: its clock, its limits, signals, and the reports to its caller.
+
+Long work calls `poll` a few times a second. A signal only sets a flag, so that nothing is cut off half done.
+"""
+
+import signal
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from subreach.jobs.options import JobOptions
+
+from .jit import on_compile
+from .progress import Progress
+
+_REPORT_SECONDS = 0.1
+_RESERVE_SHARE, _RESERVE_BYTES = 0.02, 300e6  # of the machine's memory, left to others
+_SIGNALS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
+
+
+class Stop(BaseException):
+    """A limit or a signal ends the job. It is no Exception, so that no library swallows it on its way."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+
+def _free_in_container() -> float:
+    for folder, limit, usage, cache in (
+        ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
+        ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ):
+        try:
+            statistics = dict(line.split() for line in Path(folder, "memory.stat").read_text().splitlines())
+            return int(Path(folder, limit).read_text()) - int(Path(folder, usage).read_text()) + int(statistics[cache])
+        except (OSError, ValueError, KeyError):
+            continue
+    return float("inf")
+
+
+class Watch:
+    def __init__(self, options: JobOptions) -> None:
+        self._options = options
+        self._started = self._reported = self._phase_started = time.monotonic()
+        self._signal: str | None = None
+        self._compiling = False
+        self._thread = threading.current_thread()
+        self.state = Progress("loading", 0.0)
+        self.timings: dict[str, float] = defaultdict(float)
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def free_memory(self) -> float:
+        """The bytes that this process may still take."""
+        import psutil
+
+        machine = psutil.virtual_memory()
+        free = min(machine.available, _free_in_container()) - max(_RESERVE_BYTES, _RESERVE_SHARE * machine.total)
+        if self._options.memory_limit:
+            free = min(free, 1e9 * self._options.memory_limit - psutil.Process().memory_info().rss)
+        return float(free)
+
+    def report(self, phase: str | None = None) -> None:
+        if self._options.progress:
+            self._options.progress(replace(self.state, phase=phase or self.state.phase, seconds=self.seconds))
+
+    def update(self, **changes: Any) -> None:
+        self.state = replace(self.state, **changes)
+
+    def enter(self, phase: str) -> None:
+        now = time.monotonic()
+        self.timings[self.state.phase] += now - self._phase_started
+        self._phase_started = now
+        self.update(phase=phase, done=None)
+
+    def _stop_if_asked(self) -> None:
+        if self._signal:
+            raise Stop(self._signal)
+        if self._options.time_limit and self.seconds > self._options.time_limit:
+            raise Stop("time limit")
+
+    def poll(self, done: float | None = None) -> None:
+        self._stop_if_asked()
+        if time.monotonic() - self._reported > _REPORT_SECONDS:
+            self._reported = time.monotonic()
+            if self.free_memory() < 0:
+                raise Stop("memory limit")
+            self.update(done=done)
+            self.report()
+
+    def poll_explored(self, explored: int) -> None:
+        self.update(explored=explored)
+        self.poll()
+
+    def _note_compiling(self) -> None:
+        if threading.current_thread() is self._thread:
+            self._stop_if_asked()
+            if not self._compiling:
+                self._compiling = True
+                self.report("compiling")
+
+    def _note_signal(self, number: int, _frame: object) -> None:
+        if self._signal == _SIGNALS[signal.SIGINT] == _SIGNALS[signal.Signals(number)]:
+            raise KeyboardInterrupt  # the user insists
+        self._signal = _SIGNALS[signal.Signals(number)]
+
+    def take_signals(self) -> dict[signal.Signals, Any]:
+        """Returns the handlers that were in place. Only the main thread can have any."""
+        if threading.current_thread() is not threading.main_thread():
+            return {}
+        return {number: signal.signal(number, self._note_signal) for number in _SIGNALS}
+
+    @contextmanager
+    def on_duty(self) -> Iterator[None]:
+        before = self.take_signals()
+        try:
+            with on_compile(self._note_compiling):
+                yield
+        except MemoryError:
+            raise Stop("memory limit") from None
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            self.enter(self.state.phase)

@@ -1,0 +1,230 @@
+"""The default solver: a scheduler that is fixed on each segment of time, and a bound on its regret.
+
+After Buchholz and Schulz, "Numerical analysis of continuous time Markov decision processes over finite horizons"
+(2011). With t the time left, the optimal values solve V' = rate (P V - V), where instant nodes take their best
+choice. A fixed scheduler's values W solve the same with its own choices, so W <= V, and uniformisation gives W.
+
+The regret E = V - W solves that equation too, with each choice c earning its advantage A_c(t) = Q_c(W) - W.
+Within a segment of m expected jumps, W at x <= m jumps is a Poisson(x) average of the w[k]. Because
+P_x(k) / P_m(k) falls with k, that is a convex mix of the running Poisson(m) averages, so their largest advantage
+bounds A_c on the whole segment. A scheduler that is told the number of jumps can only do better, so one optimising
+sweep with those rewards bounds E. A choice has a positive advantage only near a switch, and then in proportion
+to the segment's length: the error is of second order.
+
+Cutting the Poisson sums off, and leaks on instant cycles, add to `slack`, which widens both sides.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from subreach.model.layout import Array
+from subreach.runtime.jit import kernel
+from subreach.solver.interface import LOWER, UPPER, Bounds, Query, Solution
+from subreach.solver.numerics import poisson
+from subreach.solver.numerics.bellman_kernel import CHOOSE, FOLLOW, OPTIMISE, REWARDED, Pass
+from subreach.solver.numerics.bellman_operator import Sweeper, sweeper_for
+from subreach.solver.schedulers.policy import empty_timeline
+from subreach.solver.submodel.matrix import Matrix, SubModel
+
+from .ctmc_transient import is_chain, solve_chain
+
+_TRUNCATION_SHARE = 0.12  # of the precision, on each side
+_AIM = 0.6  # the share of the precision that the regret should take
+_LONGEST_SEGMENT = 50_000.0  # in expected jumps
+_LOOK_AHEAD = 8.0  # at most so many jumps are tried out before a segment's choices are fixed
+_REJECTED_ABOVE = 6.0  # times the tolerance
+_COARSEST_TOLERANCE = 16.0
+_FIRST_CALIBRATION = 0.03  # regret per unit of tolerance, relative to the value
+_ROUNDING_SHARE = 0.1
+_ATTEMPTS = 12
+
+
+@kernel
+def _largest_advantage(matrix: Matrix, peak: Array, values: Array, scale: float) -> tuple[float, float]:
+    """As it is, and relative to the node's value. No node can matter more than the root's `scale`."""
+    base = len(matrix.leave)
+    largest = relative = 0.0
+    for node in range(len(matrix.choice_start) - 1):
+        for side in range(2):
+            advantage = 0.0
+            for row in range(matrix.choice_start[node], matrix.choice_start[node + 1]):
+                advantage = max(advantage, peak[row - base, side])
+            largest = max(largest, advantage)
+            relative = max(relative, advantage / (abs(values[base + node, side]) + scale))
+    return largest, relative
+
+
+@kernel
+def _met_at_once(matrix: Matrix, root: int) -> Array:
+    """The instant nodes that a run can be in at time 0."""
+    base = len(matrix.leave)
+    met = np.zeros(len(matrix.choice_start) - 1, np.bool_)
+    pending = np.empty(len(met), np.int64)
+    met[root - base], pending[0], count = True, root - base, 1
+    while count:
+        count -= 1
+        rows = matrix.choice_start[pending[count] :]
+        for branch in range(matrix.row_start[rows[0]], matrix.row_start[rows[1]]):
+            node = np.int64(matrix.target[branch]) - base
+            if node >= 0 and not met[node]:
+                met[node], pending[count] = True, node
+                count += 1
+    return met
+
+
+@dataclass
+class _Segment:
+    jumps: float
+    steps: int
+    tolerance: float  # for cutting off one Poisson sum
+    advantage: float
+    strain: float  # its share of the regret, in units of the tolerance
+
+
+class _Integration:
+    """One way back from the time bound, with segments whose jumps times relative advantage stay near `tolerance`."""
+
+    def __init__(self, sweeper: Sweeper, query: Query, tolerance: float) -> None:
+        self.sweeper, self.query, self._asked_tolerance = sweeper, query, tolerance
+        self.total = sweeper.submodel.rate * query.time_bound
+        self.position = self.slack = self.largest_regret = 0.0
+        self.steps = self.segments = 0
+        self.length = 4 * math.sqrt(self.tolerance)
+        self.values = sweeper.at_time_bound()
+        self.regret = np.zeros_like(self.values)
+        self.timelines = (
+            empty_timeline(sweeper.submodel.instant_nodes),
+            empty_timeline(sweeper.submodel.instant_nodes),
+        )
+        decisions = (self.total + 1) * sweeper.decisions_per_jump
+        self.hysteresis = min(1e-10, max(1e-15, 0.01 * query.precision / (query.scale * decisions)))
+        sweeper.vectors.policy[...] = 0
+
+    @property
+    def tolerance(self) -> float:
+        """Never far below the rounding so far, to which ever shorter segments would only add."""
+        return max(self._asked_tolerance, _ROUNDING_SHARE * self.sweeper.relative_rounding(2 * self.steps + 100))
+
+    def _record(self, until: float) -> None:
+        for side, timeline in enumerate(self.timelines):
+            timeline.record(until, self.sweeper.vectors.policy[:, side])
+
+    def _time(self) -> float:
+        return self.query.time_bound * (1 - self.position / self.total)
+
+    def _try(self, jumps: float) -> _Segment:
+        """Fixes the choices that look best in the middle of the segment, and follows them."""
+        sweeper = self.sweeper
+        if sweeper.submodel.has_choices:
+            reach = min(jumps / 2, _LOOK_AHEAD)
+            steps = max(1, math.ceil(reach))
+            ahead = sweeper.run(self.values, steps, Pass(OPTIMISE, reach / steps, 0.0, 0.0))
+            sweeper.run(ahead[: len(self.values)], 0, Pass(CHOOSE, 1.0, 0.0, self.hysteresis))
+        share = jumps / self.total + 3 / (self.segments + 6) ** 2  # these sum to less than 2
+        tolerance = _TRUNCATION_SHARE * self.query.precision * share / 3
+        steps = max(1, poisson.enough_steps(jumps, tolerance) - 1)
+        last = sweeper.run(self.values, steps, Pass(FOLLOW, 1.0, jumps, 0.0))
+        advantage, relative = _largest_advantage(sweeper.matrix, sweeper.vectors.peak, last, self.query.scale)
+        return _Segment(jumps, steps, tolerance, advantage, jumps * relative / self.tolerance)
+
+    def _accept(self, segment: _Segment) -> None:
+        sweeper = self.sweeper
+        self._record(self._time())
+        self.values[...] = sweeper.vectors.average
+        self.slack += -math.log1p(-poisson.tail(segment.jumps, segment.steps + 1)) + 2 * segment.jumps * sweeper.leak
+        self.steps += segment.steps
+        self.segments += 1
+        # No path earns more than this per jump, and so the regret's Poisson sum can end sooner.
+        per_jump = min(1.0, segment.advantage * sweeper.decisions_per_jump)
+        ceiling = self.largest_regret + segment.jumps * per_jump
+        if ceiling <= segment.tolerance:
+            self.slack += segment.jumps * per_jump + self.largest_regret
+            self.regret[...] = self.largest_regret = 0.0
+            return
+        steps = poisson.enough_steps(segment.jumps, segment.tolerance / ceiling)
+        sweeper.run(self.regret, steps, Pass(REWARDED, 1.0, segment.jumps, 0.0))
+        self.regret[...] = sweeper.vectors.average
+        self.largest_regret = float(self.regret.max())
+        self.slack += ceiling * poisson.tail(segment.jumps, steps)
+
+    def _stands_still(self, jumps: float) -> bool:
+        """Skips `jumps` if the values have settled: no value can move faster than the fastest one does now."""
+        allowed = _TRUNCATION_SHARE * self.query.precision / self.total
+        sweeper, size = self.sweeper, len(self.values)
+        falling = (self.values - sweeper.run(self.values, 1, Pass(FOLLOW, 1.0, 0.0, 0.0))[:size]).max()
+        if falling > allowed:
+            return False
+        best = self.values + self.regret
+        rising = (sweeper.run(best, 1, Pass(OPTIMISE, 1.0, 0.0, 0.0))[:size] - best).max()
+        unseen = 3 * sweeper.relative_rounding(1) * np.abs(best[2:]).max(initial=0) + sweeper.leak
+        drift = float(max(falling, rising, 0) + unseen)
+        if drift <= allowed + 6 * sweeper.relative_rounding(1) * self.query.scale:
+            self.slack += jumps * drift
+            return True
+        return False
+
+    def advance_to(self, stop: float) -> None:
+        growth = 3.0
+        while self.position < stop:
+            left = stop - self.position
+            self.sweeper.done = self.position / self.total
+            if self.segments and self.length > 50 and self._stands_still(left):
+                self._record(self._time())
+                self.position = stop
+                break
+            segment = self._try(left / max(1, math.ceil(left / (1.1 * self.length))))
+            ideal = segment.jumps * 0.9 / math.sqrt(max(segment.strain, 1e-6))
+            if segment.strain > _REJECTED_ABOVE and segment.jumps > 1e-12 * self.total:
+                self.length, growth = max(ideal, segment.jumps / 5), 1.0
+                continue
+            self._accept(segment)
+            self.position = stop if segment.jumps == left else self.position + segment.jumps
+            self.length = max(min(ideal, growth * self.length, _LONGEST_SEGMENT), 1e-12 * self.total)
+            growth = min(3.0, growth + 1)
+
+    def bounds(self, final: bool) -> tuple[tuple[Bounds, Bounds], float]:
+        """The bounds for a run that starts now, and the regret's part in them. At once, any choice can be made."""
+        sweeper, policy = self.sweeper, self.sweeper.vectors.policy
+        before = policy.copy()
+        sweeper.run(self.values, 0, Pass(CHOOSE, 1.0, 0.0, self.hysteresis))
+        if self.segments:
+            later = ~_met_at_once(sweeper.matrix, sweeper.submodel.root)
+            policy[later] = before[later]
+        achieved = sweeper.run(self.values, 0, Pass(FOLLOW, 1.0, 0.0, 0.0))[sweeper.submodel.root].copy()
+        if final:
+            self._record(0.0 if self.segments else self.query.time_bound)
+        policy[...] = before
+        best = sweeper.best_at_root(self.values + self.regret)
+        return sweeper.bounds(achieved, best, 2 * self.steps, self.slack + sweeper.leak), float((best - achieved).max())
+
+
+def _integrate(sweeper: Sweeper, query: Query, tolerance: float) -> tuple[Solution, float]:
+    integration = _Integration(sweeper, query, tolerance)
+    curve = []
+    for time in query.earlier_times:
+        integration.advance_to(sweeper.submodel.rate * time)
+        bounds, _ = integration.bounds(final=False)
+        curve.append(Bounds(bounds[LOWER].lower, bounds[UPPER].upper))
+    integration.advance_to(integration.total)
+    bounds, regret = integration.bounds(final=True)
+    calibration = min(10.0, max(1e-3, regret / (tolerance * query.scale)))
+    return Solution(bounds, integration.timelines, calibration, curve, steps=sweeper.steps), regret
+
+
+def solve(submodel: SubModel, query: Query) -> Solution:
+    if is_chain(submodel) and not query.goes_on:
+        return solve_chain(submodel, query)
+    calibration = query.calibration or _FIRST_CALIBRATION
+    tolerance = min(_COARSEST_TOLERANCE, _AIM * query.precision / (calibration * query.scale))
+    with sweeper_for(submodel, query) as sweeper:
+        for _ in range(_ATTEMPTS):
+            solution, regret = _integrate(sweeper, query, tolerance)
+            # Shorter segments help neither against rounding and leaks, nor against a wide exploration gap.
+            error, gap = solution.solver_error, solution.exploration_gap
+            allowed = query.allowed_error(solution.interval.lower)
+            if error <= allowed or regret < error / 4 or gap > max(4 * error, query.final_precision):
+                break
+            tolerance *= min(0.5, max(1e-3, _AIM * 0.8 * allowed / regret))
+    return solution

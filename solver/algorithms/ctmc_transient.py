@@ -1,0 +1,234 @@
+"""Solves a sub-model without choices by pushing its distribution forward, which also tells where the fringe is hit.
+
+With x[k] the distribution over the timed nodes after k uniformised jumps, and a[k] the mass absorbed in the goal
+by then, the value is the Poisson average of a[k]. The upper sub-model adds the mass absorbed in the fringe.
+
+A stiff chain soon only decays: x[k+1] = q x[k] + r with a tiny residual r. If g is the mass that the next jump
+absorbs, then the next j jumps absorb g s(j) with s(j) = (1 - q^j) / (1 - q), give or take |r| s(j): the i-th of them
+adds q^i r, of which no more than all is ever absorbed. Once that error is small enough, the rest are skipped.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from subreach.model.layout import Array
+from subreach.runtime.intrinsics import address_of, float64_at
+from subreach.runtime.jit import kernel
+from subreach.runtime.threads import Team, even_split, next_part, slices
+from subreach.solver.interface import UNDERFLOW, Bounds, Query, Solution, widened
+from subreach.solver.numerics import poisson
+from subreach.solver.schedulers.policy import empty_timeline
+from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, SubModel
+
+_NEGLIGIBLE = 1e-270  # smaller masses are dropped, since subnormal numbers are slow
+_FIRST_BATCH, _LARGEST_BATCH = 64, 1 << 18
+_MANY_JUMPS = 1e6
+
+
+class _Inflow(NamedTuple):
+    """The transposed matrix."""
+
+    start: Array
+    source: Array
+    weight: Array
+    stay: Array
+
+
+def is_chain(submodel: SubModel) -> bool:
+    return submodel.instant_nodes == 1 and not submodel.has_choices
+
+
+@kernel
+def _transpose(matrix: Matrix, inflow: _Inflow) -> None:
+    start, nodes = inflow.start, len(matrix.leave)
+    for branch in range(matrix.row_start[nodes]):
+        start[matrix.target[branch] + 2] += 1
+    for node in range(nodes):
+        start[node + 2] += start[node + 1]
+    for node in range(nodes):
+        for branch in range(matrix.row_start[node], matrix.row_start[node + 1]):
+            at = start[matrix.target[branch] + 1]
+            inflow.source[at], inflow.weight[at] = node, matrix.weight[branch]
+            start[matrix.target[branch] + 1] = at + 1
+
+
+@kernel
+def _push(
+    inflow: _Inflow,
+    split: Array,
+    masses: Array,
+    first: int,
+    absorbed: Array,
+    border: Array,
+    border_split: Array,
+    survival: Array,
+    visits: Array,
+    board: Array,
+    thread: int,
+) -> None:
+    """Makes one jump per row of `absorbed`, starting from x[first] in masses[first % 2]."""
+    for i in range(len(absorbed)):
+        k = first + i
+        old = float64_at(address_of(masses) + 8 * masses.shape[1] * (k % 2))
+        new = float64_at(address_of(masses) + 8 * masses.shape[1] * (1 - k % 2))
+        part = next_part(board, i + 1, thread, False)
+        while part >= 0:
+            for node in range(np.uint64(split[part]), np.uint64(split[part + 1])):
+                total = inflow.stay[node] * old[node]
+                branch, end = np.uint64(inflow.start[node]), np.uint64(inflow.start[node + np.uint64(1)])
+                while branch < end:
+                    total += inflow.weight[branch] * old[inflow.source[branch]]
+                    branch += np.uint64(1)
+                new[node] = total if total > _NEGLIGIBLE else 0.0
+            for sink in range(split[part], min(FIRST_TIMED, split[part + 1])):
+                absorbed[i, sink] = new[sink]
+            for j in range(np.uint64(border_split[part]), np.uint64(border_split[part + 1])):
+                mass = survival[i] * old[border[j]]
+                visits[j, 0] += mass
+                visits[j, 1] += mass * k
+            part = next_part(board, i + 1, thread, True)
+
+
+class _Decay(NamedTuple):
+    """From `step` on, each jump absorbs 1 - `loss` times what the one before did."""
+
+    step: int
+    loss: float
+    flow: Array
+    residual: float
+
+    def kept(self, jumps: Array) -> Array:
+        """The sum of (1 - loss)^i over i < jumps."""
+        return -np.expm1(jumps * math.log1p(-self.loss)) / self.loss if self.loss > 0 else jumps
+
+
+class _Absorbed:
+    """The mass in the goal and in the fringe at one time, summed as the jumps are made."""
+
+    def __init__(self, mean: float, tolerance: float, at_start: Array) -> None:
+        self.mean, self.tolerance, self.mass = mean, tolerance, at_start.copy()
+        self.counts = poisson.likely_counts(mean, tolerance)
+
+    @cached_property
+    def _at_least(self) -> Array:
+        """It grows with the root of the mean, so it is made only once the jumps come that far."""
+        return np.append(poisson.window(self.mean, self.tolerance).at_least(), 0.0)
+
+    def in_time(self, first: int, last: int) -> Array:
+        """P(N > k) for k from first to last - 1."""
+        if last <= self.counts.start:
+            return np.ones(last - first)
+        result: Array = self._at_least[np.clip(np.arange(first, last) + 1 - self.counts.start, 0, len(self.counts))]
+        return result
+
+    def add(self, first: int, by_jump: Array) -> None:
+        if first < self.counts.stop:
+            self.mass += (self.in_time(first, first + len(by_jump))[:, None] * by_jump).sum(axis=0)
+
+    def _is_far_from(self, step: int) -> bool:
+        return self.mean > max(_MANY_JUMPS, 4 * step)
+
+    def skipped(self, decay: _Decay) -> float:
+        """The mean of s(j), where j is the number of jumps in time that were not made."""
+        step, loss = decay.step + 1, decay.loss
+        if self._is_far_from(step):  # E[q^N] = exp(-mean loss), and fewer jumps add less than exp(-mean / 5) to it
+            return -math.expm1(-step * math.log1p(-loss) - self.mean * loss) / loss if loss else self.mean - step
+        window = poisson.window(self.mean, self.tolerance)
+        return float(
+            (window.weights * decay.kept(np.maximum(np.arange(window.first, window.last + 1) - step, 0))).sum()
+        )
+
+    def terms(self, step: int) -> int:
+        """How many Poisson weights have gone into the sums."""
+        return 8 if self._is_far_from(step) else len(self.counts)
+
+
+class _Forward:
+    def __init__(self, submodel: SubModel, query: Query) -> None:
+        matrix, nodes = submodel.matrix, submodel.first_instant
+        self.submodel, self.query = submodel, query
+        branches = matrix.row_start[nodes]
+        stay = 1 - matrix.leave
+        self.inflow = _Inflow(np.zeros(nodes + 2, np.uint32), np.empty(branches, np.uint32), np.empty(branches), stay)
+        _transpose(matrix, self.inflow)
+        self.masses = np.zeros((2, nodes))
+        self.masses[0, matrix.target[branches:]] = matrix.weight[branches:]
+        self.border = np.unique(submodel.spill.row[submodel.spill.row < nodes])
+        self.visits = np.zeros((len(self.border), 2))
+        # A finer solve takes hardly any longer, and saves a second one.
+        self.tolerance = max(
+            UNDERFLOW, min(query.precision, max(query.final_precision / 2, query.precision / 1e5)) / 16
+        )
+        self.by_time = [
+            _Absorbed(submodel.rate * time, self.tolerance, self.masses[0, :FIRST_TIMED])
+            for time in (*query.earlier_times, query.time_bound)
+        ]
+        self.step, self.last_step = 0, self.by_time[-1].counts[-1]
+        self.decay: _Decay | None = None
+        sums = np.diff(self.inflow.start[: nodes + 1])
+        self.rounding = submodel.rounding_per_step(int(sums[FIRST_TIMED:].max(initial=0)))
+        self.rounding_in_sinks = submodel.rounding_per_step(int(sums.max()))
+        stay[:FIRST_TIMED] = 0  # the sinks hold what one jump absorbs
+
+    def _find_decay(self, flow: Array) -> _Decay | None:
+        before, after = self.masses[1 - self.step % 2, FIRST_TIMED:], self.masses[self.step % 2, FIRST_TIMED:]
+        total = float(before.sum())
+        loss = min(0.5, max(0.0, 1 - float(after.sum()) / total)) if total > 0 else 0.0
+        residual = float(np.abs(after - (1 - loss) * before).sum()) + total * self.rounding
+        decay = _Decay(self.step - 1, loss, flow, residual)
+        return decay if self._decay_error(decay) <= 4 * self.tolerance else None
+
+    def _decay_error(self, decay: _Decay) -> float:
+        return decay.residual * float(decay.kept(np.array(self.last_step - decay.step)))
+
+    def run(self, team: Team) -> None:
+        nodes = self.submodel.first_instant
+        split = even_split(self.inflow.start[: nodes + 1] + 3 * np.arange(nodes + 1), 0, nodes, team.threads)
+        border_split = np.searchsorted(self.border, split)
+        while self.step < self.last_step and not self.decay:
+            batch = min(self.last_step - self.step, max(_FIRST_BATCH, self.step // 8), _LARGEST_BATCH)
+            by_jump, survival = np.empty((batch, FIRST_TIMED)), self.by_time[-1].in_time(self.step, self.step + batch)
+            for first, last in slices(batch, self.submodel.size):
+                self.query.poll((self.step + first) / self.last_step)
+                state = (self.masses, self.step + first, by_jump[first:last])
+                team.run(
+                    _push, self.inflow, split, *state, self.border, border_split, survival[first:last], self.visits
+                )
+            for absorbed in self.by_time:
+                absorbed.add(self.step, by_jump)
+            self.step += batch
+            self.decay = self._find_decay(by_jump[-1]) if self.step < self.last_step else None
+        if self.decay:
+            left = max(0.0, self.by_time[-1].mean - self.step)
+            later = self.masses[self.step % 2, self.border] * self.decay.kept(np.array(left))
+            self.visits += np.outer(later, [1, self.step + min(left / 2, 1 / (self.decay.loss + 1e-300))])
+
+    def bounds(self, absorbed: _Absorbed) -> tuple[Bounds, Bounds]:
+        if (exact := self.submodel.exact) is not None:
+            return Bounds(exact, exact), Bounds(exact, exact)
+        mass, slack = absorbed.mass, UNDERFLOW + poisson.omitted(absorbed.mean, absorbed.counts)
+        if self.decay and self.step < absorbed.counts[-1]:
+            mass = mass + absorbed.skipped(self.decay) * (1 - self.decay.loss) * self.decay.flow
+            slack += self._decay_error(self.decay)
+        goal, either = float(mass[GOAL_NODE]), float(mass[GOAL_NODE] + mass[FRINGE_NODE])
+        relative = (self.step + absorbed.terms(self.step)) * self.rounding + self.rounding_in_sinks
+        return widened(goal, goal, relative, slack), widened(either, either, relative, slack)
+
+    def hits(self) -> tuple[Array, Array]:
+        visits = np.zeros((len(self.submodel.matrix.row_start) - 1, 2))
+        visits[self.border], visits[-1, 0] = self.visits, 1.0
+        return visits[:, 0], visits[:, 1] / (self.submodel.rate or 1.0)
+
+
+def solve_chain(submodel: SubModel, query: Query) -> Solution:
+    forward = _Forward(submodel, query)
+    with Team(query.threads, submodel.size) as team:
+        forward.run(team)
+    *earlier, bounds = map(forward.bounds, forward.by_time)
+    curve = [Bounds(lower.lower, upper.upper) for lower, upper in earlier]
+    timeline = empty_timeline(1)
+    timeline.record(query.time_bound, np.zeros(1, np.int32))
+    return Solution(bounds, (timeline, timeline), query.calibration, curve, forward.hits(), forward.step)

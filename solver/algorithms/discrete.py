@@ -1,0 +1,50 @@
+"""Fixed-step discretisation, of Neuhäußer and Zhang, "Time-bounded reachability probabilities in continuous-time
+Markov decision processes" (2010).
+
+Time is cut into k steps of length d. A state with exit rate E jumps within a step with probability 1 - exp(-E d),
+and then waits for the step to end. Waiting loses time, so the result is a lower bound, for minima too. Values
+grow by at most `rate` per unit of time, so a step loses at most (rate d)^2 / 2, and all lose (rate T)^2 / (2 k).
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from subreach.runtime.errors import InputError
+from subreach.solver.interface import Bounds, Query, Solution
+from subreach.solver.numerics.bellman_kernel import OPTIMISE, Pass
+from subreach.solver.numerics.bellman_operator import sweeper_for
+from subreach.solver.submodel.matrix import SubModel
+
+_MOST_WORK = 2e11  # transitions times steps: some minutes
+_ERROR_SHARE = 0.75
+
+
+def _discretised(submodel: SubModel, jumps_per_step: float) -> SubModel:
+    matrix = submodel.matrix
+    leave = -np.expm1(-jumps_per_step * matrix.leave)
+    factor = np.divide(leave, matrix.leave, out=np.zeros_like(leave), where=leave > 0)
+    weight = matrix.weight.copy()
+    weight[: matrix.row_start[len(leave)]] *= np.repeat(factor, np.diff(matrix.row_start[: len(leave) + 1]))
+    return replace(submodel, matrix=matrix._replace(weight=weight, leave=leave))
+
+
+def solve(submodel: SubModel, query: Query) -> Solution:
+    jumps = submodel.rate * query.time_bound
+    finest = min(query.precision, query.final_precision)
+    needed = jumps * jumps / (2 * _ERROR_SHARE * finest)
+    rounding = 3 * needed * submodel.rounding_per_step() * query.scale
+    if needed * (submodel.size + 20) > _MOST_WORK or rounding > 2 * finest:
+        raise InputError(
+            f"the discrete solver would need {needed:.2g} steps over {submodel.nodes:,} states, which is out of reach "
+            f"(rate times time is {jumps:.3g}, precision {finest:.2g}); "
+            "use the adaptive solver or a larger epsilon"
+        )
+    steps = math.ceil(needed * finest / query.precision)
+    with sweeper_for(_discretised(submodel, jumps / max(steps, 1)), query) as sweeper:
+        value = sweeper.run(sweeper.at_time_bound(), steps, Pass(OPTIMISE, 1.0, 0.0, 0.0))[submodel.root]
+        lower, upper = sweeper.bounds(value, value, steps, (jumps + 1) * sweeper.leak)
+    lost = jumps * jumps / (2 * max(steps, 1)) * (1 + 1e-12)
+    bounds = Bounds(lower.lower, min(1.0, lower.upper + lost)), Bounds(upper.lower, min(1.0, upper.upper + lost))
+    return Solution(bounds, steps=steps)

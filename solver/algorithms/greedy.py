@@ -1,0 +1,80 @@
+"""The greedy search for a small sub-model, from section 4.1 of the paper.
+
+A state's influence is its value to the initial state as a goal minus that as a dead end. Making it the only
+fringe state gives both from one solve. States are dropped in the order of rising influence for as long as the
+sub-models stay within epsilon. Dropping more can only widen the gap, so the cut is found by bisection.
+"""
+
+from bisect import bisect_left
+from typing import NamedTuple
+
+import numpy as np
+
+from subreach.model.layout import Array
+from subreach.model.rows import ABSORBING, GOAL, TIMED, UNEXPLORED
+from subreach.runtime.jit import kernel, writable
+from subreach.solver.interface import Bounds, Query, Solution
+from subreach.solver.registry import find_solver
+from subreach.solver.submodel.assembly import assemble
+from subreach.solver.submodel.automaton import ROOT, Automaton, Semantics
+
+
+class Candidate(NamedTuple):
+    """The explored states, to be thinned out."""
+
+    automaton: Automaton
+    order: Array
+    maximise: bool
+    semantics: Semantics
+
+    def solve(self, kind: Array, query: Query) -> Solution:
+        automaton = Automaton._make(map(writable, self.automaton))._replace(kind=kind)
+        kind[~reachable(automaton)] = ABSORBING
+        submodel, _ = assemble(automaton, self.order, self.maximise, self.semantics, query.time_bound)
+        return find_solver()(submodel, query)
+
+    def without(self, states: Array) -> Array:
+        kind = self.automaton.kind.copy()
+        kind[states] = UNEXPLORED
+        return kind
+
+
+@kernel
+def reachable(automaton: Automaton) -> Array:
+    kind, first, end, branch_start, target, _ = automaton
+    seen, pending = np.zeros(len(kind), np.bool_), np.empty(len(kind), np.int32)
+    seen[ROOT], pending[0], count = True, ROOT, 1
+    while count:
+        count -= 1
+        state = pending[count]
+        if kind[state] >= TIMED:
+            for successor in target[branch_start[first[state]] : branch_start[end[state]]]:
+                if not seen[successor]:
+                    seen[successor], pending[count] = True, successor
+                    count += 1
+    return seen
+
+
+def influences(candidate: Candidate, states: Array, query: Query) -> Array:
+    settled = candidate.automaton.kind.copy()
+    settled[settled == UNEXPLORED] = ABSORBING if candidate.maximise else GOAL
+    result = np.empty(len(states))
+    for i, state in enumerate(states):
+        kind = settled.copy()
+        kind[state] = UNEXPLORED
+        result[i] = candidate.solve(kind, query).exploration_gap
+    return result
+
+
+def deepest_cut(candidate: Candidate, ranked: Array, epsilon: float, query: Query) -> tuple[int, Bounds]:
+    """How many of the ranked states can go, and the bounds without them."""
+    found: dict[int, Bounds] = {}
+
+    def too_wide(dropped: int) -> bool:
+        found[dropped] = candidate.solve(candidate.without(ranked[:dropped]), query).interval
+        return found[dropped].width > epsilon
+
+    cut = bisect_left(range(1, len(ranked) + 1), True, key=too_wide)
+    if cut not in found:
+        too_wide(cut)
+    return cut, found[cut]

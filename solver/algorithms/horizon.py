@@ -1,0 +1,45 @@
+"""Time bounds that are too many jumps away to step to.
+
+The solve then stops at an earlier time t. A run that is still on its way at t is worth 0 in the lower sub-model
+and 1 in the upper, like one on the fringe, so the bounds hold for every time bound from t on. They meet if nearly
+all runs have ended by then, however large rate times time is.
+"""
+
+from dataclasses import replace
+
+from subreach.solver.interface import Bounds, Query, Solution, Solver
+from subreach.solver.submodel.matrix import SubModel
+
+from . import adaptive
+from .ctmc_transient import is_chain
+
+_FIRST_JUMPS, _GROWTH = 64.0, 8.0
+_LEAST_JUMPS, _MOST_WORK = 4096, 5e7  # it gives up once it is past both: transitions times jumps
+_LONG = 1e7  # jumps; fewer are simply taken
+
+
+def _solve_until(submodel: SubModel, query: Query, time: float) -> Solution:
+    shorter = replace(query, time_bound=time, precision=query.precision / 4, earlier_times=(), goes_on=True)
+    solution = adaptive.solve(submodel, shorter)
+    lower, upper = solution.interval
+    return replace(solution, curve=[Bounds(lower if t >= time else 0.0, upper) for t in query.earlier_times])
+
+
+def with_long_horizons(solver: Solver) -> Solver:
+    def solve(submodel: SubModel, query: Query) -> Solution:
+        jumps = submodel.rate * query.time_bound
+        in_reach = jumps <= query.most_jumps
+        too_coarse = jumps > _LONG and 8 * jumps * submodel.rounding_per_step() * query.scale > query.precision
+        # The solver for chains sees by itself when the runs have ended.
+        if in_reach and (not too_coarse or (solver is adaptive.solve and is_chain(submodel))):
+            return solver(submodel, query)
+        taken, most = _FIRST_JUMPS, min(query.most_jumps, max(_LEAST_JUMPS, _MOST_WORK / (submodel.size + 50)))
+        while True:
+            solution = _solve_until(submodel, query, taken / submodel.rate)
+            if solution.interval.width <= query.precision:
+                return solution
+            taken *= _GROWTH
+            if taken > most:
+                return solver(submodel, query) if in_reach else solution
+
+    return solve

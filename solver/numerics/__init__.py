@@ -1,0 +1,1 @@
+"""What the algorithms share: the Bellman operator, Poisson weights and special arithmetic."""

@@ -1,0 +1,1 @@
+"""Time-dependent decisions, by number and as users see them."""

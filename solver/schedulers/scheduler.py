@@ -1,0 +1,179 @@
+"""A scheduler as users see it: a table of states, time intervals and actions."""
+
+import os
+from bisect import bisect_left
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from subreach.model.definition import Model
+from subreach.model.explicit import unused_name
+from subreach.model.generator.next_state import Machine
+from subreach.model.generator.program import compile_model
+from subreach.model.language.expressions import Variable
+from subreach.model.language.network import Network
+from subreach.model.layout import Array, Layout
+from subreach.model.rows import offsets
+from subreach.runtime.errors import InputError, StoreError, unknown
+from subreach.storage.outputs import output_path
+
+from .policy import Policy
+
+_OWN_COLUMNS = ("time_from", "time_to", "action", "choice")
+
+
+def _is_named(variable: Variable) -> bool:
+    return variable.low >= 0 and variable.high < len(variable.value_names)
+
+
+def scheduler_table(layout: Layout, keys: Array, policy: Policy, actions: Any, time_bound: float) -> Any:
+    """One row per entry of a policy over `keys`. `actions` is an Arrow array with the name of each entry's choice."""
+    import pyarrow as pa
+
+    keys = np.repeat(keys, np.diff(policy.start), axis=0)
+    columns: dict[str, Any] = {}
+    for variable in layout.variables:
+        values = layout.column(variable, keys)
+        columns[variable.name] = pa.array(variable.value_names).take(values) if _is_named(variable) else values
+    time_from, time_to = np.roll(policy.until, 1), policy.until.copy()
+    time_from[policy.start[:-1]], time_to[policy.start[1:] - 1] = 0.0, time_bound
+    for name, column in zip(_OWN_COLUMNS, (time_from, time_to, actions, policy.rank), strict=True):
+        columns[unused_name(name, columns)] = column
+    return pa.table(columns)
+
+
+class Scheduler:
+    """The decisions that achieve a result. Get one from `Result.scheduler` or `Scheduler.load`.
+
+    A row of `table` holds for time_from < time <= time_to, and a state's first row also at time 0. A state that has
+    no row takes its first choice.
+    """
+
+    def __init__(self, table: Any, about: dict[str, Any], model: Model | None) -> None:
+        self.table = table
+        self._about, self._model = about, model
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], model: Model | None = None) -> "Scheduler":
+        """Reads an Arrow or CSV file. With `model`, refuses a scheduler that is for another one."""
+        from subreach.storage.scheduler_files import read_scheduler
+
+        scheduler = Scheduler(*read_scheduler(Path(path).expanduser()), model)
+        if model is not None:
+            scheduler._refuse_other(model, str(path))
+        return scheduler
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes an Arrow file, or CSV if the name ends in .csv."""
+        from subreach.storage.scheduler_files import write_scheduler
+
+        write_scheduler(
+            output_path(path, self._model._files if self._model else [self._about["model"]]), self.table, self._about
+        )
+
+    @property
+    def time_bound(self) -> float:
+        return float(self._about["property"]["time_bound"])
+
+    @property
+    def initial_state(self) -> dict[str, Any]:
+        """The state to start in; it is a decision too if the model has several."""
+        return dict(self._about["initial"])
+
+    def action(self, state: Mapping[str, Any], time: float) -> str | None:
+        """The action to take in a state, given by its variables, at a time since the start.
+
+        For a state without a row this is its first action; it is None if the state has no transitions, or if the
+        scheduler was loaded without its model.
+        """
+        if not time >= 0:
+            raise InputError(f"a time cannot be negative, but is {time}")
+        variables, identifying = self.table.column_names[: -len(_OWN_COLUMNS)], self._about["identifying"]
+        for name in state.keys() - set(variables):
+            raise unknown("variable", name, variables)
+        if missing := [name for name in identifying if name not in state]:
+            raise InputError(f"the state lacks a value for {', '.join(missing)}")
+        rows = self._rows.get(tuple(state[name] for name in identifying))
+        if rows is None:
+            return self._first_action(state)
+        until, action = self.table.columns[-3:-1]
+        return str(action[rows[bisect_left(rows[:-1], time, key=lambda row: until[row].as_py())]].as_py())
+
+    def __repr__(self) -> str:
+        return f"<Scheduler for {self._about['property']['text']}: {len(self.table):,} rows>"
+
+    def _refuse_other(self, model: Model, place: str = "") -> None:
+        if model._fingerprint != self._about["fingerprint"]:
+            constants = ", ".join(f"{name}={value}" for name, value in self._about["constants"].items())
+            origin = self._about["model"] + (f" with {constants}" if constants else "")
+            raise StoreError(f"the scheduler is for another model: {origin}", place)
+
+    @cached_property
+    def _rows(self) -> dict[tuple[Any, ...], range]:
+        rows: dict[tuple[Any, ...], range] = {}
+        for row, state in enumerate(
+            zip(*(self.table[name].to_pylist() for name in self._about["identifying"]), strict=True)
+        ):
+            rows[state] = range(rows[state].start if state in rows else row, row + 1)
+        return rows
+
+    @cached_property
+    def _machine(self) -> Machine:
+        assert self._model
+        return Machine(compile_model(self._model))
+
+    def _first_action(self, state: Mapping[str, Any]) -> str | None:
+        if self._model is None:
+            return None
+        rows = self._machine.expand(key_of(self._model, state))
+        return self._machine.program.source.action_names[rows.action[0]] if len(rows.action) else None
+
+    def _as_policy(self, layout: Layout) -> tuple[Array, Policy]:
+        """The distinct states of the table, and the policy over them."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        columns = {
+            v.name: pc.index_in(self.table[v.name], pa.array(v.value_names)) if _is_named(v) else self.table[v.name]
+            for v in layout.variables
+        }
+        keys = layout.pack({name: column.to_numpy() for name, column in columns.items()}, len(self.table))
+        opens = np.ones(len(keys), bool)
+        opens[1:] = (keys[1:] != keys[:-1]).any(axis=1)
+        start = offsets(np.diff(np.append(np.flatnonzero(opens), len(keys))))
+        until, rank = self.table.columns[-3].to_numpy(), self.table.columns[-1].to_numpy()
+        return keys[opens], Policy(start, np.array(until, float), np.array(rank, np.int32))
+
+
+def values_of(layout: Layout, key: Array) -> dict[str, Any]:
+    """One state's variables, with locations and other named values by name."""
+    values = {variable: layout.column(variable, key[None]).item() for variable in layout.variables}
+    return {v.name: v.value_names[value] if _is_named(v) else value for v, value in values.items()}
+
+
+def key_of(model: Model, state: Mapping[str, Any]) -> Array:
+    """int64[1, words]. The variables that a listed model derives from the state's number may be left out."""
+    layout, values = model._layout, {}
+    for variable in layout.variables:
+        value = state.get(variable.name, max(variable.low, 0) if variable.type == "bool" else variable.low)
+        if _is_named(variable):
+            if value not in variable.value_names:
+                raise unknown(f"value of {variable.name}", str(value), variable.value_names)
+            value = variable.value_names.index(value)
+        low, high = (0, 1) if variable.type == "bool" else (variable.low, variable.high)
+        if not (isinstance(value, int | np.integer | np.bool_) and low <= value <= high):
+            raise InputError(f"{value!r} is not a value of the variable {variable.name}")
+        values[variable.name] = value
+    key = layout.pack(values, 1)
+    if isinstance(model._source, Network):
+        return key
+    for rows, _ in model._source.partitions():
+        found = np.logical_and.reduce(
+            [layout.column(v, rows.keys) == values[v.name] for v in layout.variables if not v.derived]
+        )
+        if found.any():
+            return rows.keys[found][:1]
+    raise InputError(f"the model has no state {dict(state)}")

@@ -1,0 +1,1 @@
+"""From the explored states to the matrix that the algorithms solve."""

@@ -1,0 +1,71 @@
+"""The lower and the upper sub-model, as one matrix laid out for sweeps.
+
+They differ only in the value of the fringe, which is therefore a single node. The nodes are the goal, the fringe,
+the timed states and then the instant ones, each after all that it depends on. Probability that is lost for good
+has no node. Rows are numbered like the timed nodes, and go on with the choices of the instant ones.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from subreach.model.layout import Array
+
+GOAL_NODE, FRINGE_NODE, FIRST_TIMED = 0, 1, 2
+ROUNDING_UNIT = 2.0**-53
+
+
+class Matrix(NamedTuple):
+    row_start: Array  # uint32[rows + 1]
+    target: Array  # uint32[branches]
+    weight: Array  # a probability; in a timed row, the rate divided by the sub-model's `rate`
+    leave: Array  # per node below the instant ones: its exit rate divided by `rate`
+    choice_start: Array  # uint32[instant nodes + 1]: their rows
+
+
+class Spill(NamedTuple):
+    """The branches into the fringe, by the state that they really lead to."""
+
+    row: Array
+    state: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
+class SubModel:
+    matrix: Matrix
+    spill: Spill
+    maximise: bool
+    rate: float  # the largest exit rate of an explored state, or 0
+    root: int  # the instant node that picks the initial state
+    stages: Array  # int64[stages, 3]: the instant nodes begin to end - 1, and whether cycles join them
+    roundings: int  # the most that one jump and the instant states after it add to a value, folded ones included
+    exact: float | None  # the value, if the graph alone shows that it is 0 or 1
+
+    @property
+    def first_instant(self) -> int:
+        return len(self.matrix.leave)
+
+    @property
+    def instant_nodes(self) -> int:
+        return len(self.matrix.choice_start) - 1
+
+    @property
+    def nodes(self) -> int:
+        return self.first_instant + self.instant_nodes
+
+    @property
+    def size(self) -> int:
+        """The work of one sweep."""
+        return len(self.matrix.target) + self.nodes
+
+    @property
+    def has_choices(self) -> bool:
+        return bool(self.matrix.choice_start[-1] - self.matrix.choice_start[0] > self.instant_nodes)
+
+    def rounding_per_step(self, widest_sum: int = 0) -> float:
+        """A bound on the relative rounding error that one jump adds, the weights' own error included.
+
+        All terms of a sum have one sign, so n of them are off by at most n units. `widest_sum` is for a solver
+        that adds up more than rows.
+        """
+        return ROUNDING_UNIT * (self.roundings + widest_sum)
