@@ -8,6 +8,7 @@ from pathlib import Path
 import measure
 
 import subreach
+from subreach.jobs.result import record_of
 
 EPSILON = 0.01
 # The paper's columns: U is Unif+, B the adaptive solver and N discretisation. "auto" is not in the paper.
@@ -96,7 +97,7 @@ def print_counts(time_limit: float) -> None:
         upper_model = "-"
         if runs["B optimal"].status == 0:
             result = subreach.check(instance.family, explore="optimal", nsim=instance.nsim, **options)
-            upper_model = f"{result._background.finished_solve().graph.states - 1:,}"
+            upper_model = f"{record_of(result).finished_solve().graph.states - 1:,}"
         try:
             kept = f"{subreach.reduce(instance.family, **options).kept:,}"
         except subreach.StoppedError:

@@ -14,15 +14,15 @@ import subreach
 from subreach.distrib.coordinator import STEPS_PER_BATCH
 from subreach.distrib.pool import Batches, Pool, Task
 from subreach.distrib.ray.session import ray_session
-from subreach.distrib.workers import crew
+from subreach.distrib.workers import open_pool
 from subreach.explore.graph import Graph
-from subreach.explore.simulation.sampling import Plan
-from subreach.explore.simulation.stepping import Guide
+from subreach.explore.simulation.sampling import SamplingTask
+from subreach.explore.simulation.stepping import SimulationScheduler
 from subreach.jobs.options import JobOptions
+from subreach.model.definition import definition_of
 from subreach.model.formats.reading import find_property
-from subreach.model.generator.next_state import Machine
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
-from subreach.runtime.monitor import Watch
 from subreach.solver.schedulers.policy import NO_POLICY
 
 MAIN_JOB = {"capacity": 24, "speed": 8}
@@ -31,23 +31,27 @@ RUNS = 600_000
 
 def sample(pool: Pool, graph: Graph, stream: int) -> tuple[float, float]:
     """Steps per second and per run, for uniform runs from the initial state."""
-    guide = Guide(graph.storage.known, NO_POLICY, 2.0, False, True)
-    plan = pool.publish(
-        Plan(guide, graph.automaton.kind, np.ones(1, np.int64), np.ones(1), np.zeros(1), stream, 10_000, False)
+    scheduler = SimulationScheduler(graph.arrays.known, NO_POLICY, 2.0, False, True)
+    sampling = pool.publish(
+        SamplingTask(
+            scheduler, graph.automaton.kind, np.ones(1, np.int64), np.ones(1), np.zeros(1), stream, 10_000, False
+        )
     )
     batches, steps, started = Batches(RUNS, pool.workers, 150, STEPS_PER_BATCH), 0, time.perf_counter()
-    for harvest in pool.run("sampler", "sample", (Task((plan, *batch)) for batch in batches)):
-        batches.measured(harvest.runs, harvest.steps)
-        steps += harvest.steps
+    for sample_result in pool.run("sampler", "sample", (Task((sampling, *batch)) for batch in batches)):
+        batches.measured(sample_result.runs, sample_result.steps)
+        steps += sample_result.steps
     return steps / (time.perf_counter() - started), steps / RUNS
 
 
 def sampling_rates(options: JobOptions, shortcut: bool) -> list[tuple[float, float]]:
-    model = subreach.load("polling", MAIN_JOB)
+    model = definition_of(subreach.load("polling", MAIN_JOB))
     program = compile_model(model, find_property(model, None).goal)
-    machine = Machine(program if shortcut else replace(program, source=replace(program.source, shortcut=0)))
-    with crew(machine, options, Watch(options), "sampler") as pool:
-        return [sample(pool, Graph(machine, model._initial), stream) for stream in range(3)][1:]  # the first starts up
+    generator = NextStateGenerator(
+        program if shortcut else replace(program, source=replace(program.source, shortcut=0))
+    )
+    with open_pool(generator, options, options.new_monitor(), "sampler") as pool:
+        return [sample(pool, Graph(generator, model.initial), stream) for stream in range(3)][1:]  # the first starts up
 
 
 def print_sampling() -> None:

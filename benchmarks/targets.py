@@ -11,10 +11,11 @@ import measure
 import numpy as np
 
 import subreach
-from subreach.runtime.threads import usable_cores
+from subreach.jobs.result import record_of
+from subreach.runtime.machine import usable_cores
 from subreach.solver.interface import Query
-from subreach.solver.numerics.bellman_kernel import OPTIMISE, Pass
-from subreach.solver.numerics.bellman_operator import sweeper_for
+from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
+from subreach.solver.numerics.bellman_operator import threaded_operator
 
 MODELS = Path(__file__).parent.parent / "tests" / "models"
 Figure = tuple[str, float, str, float | None]  # what, its value, its unit, and its upper limit if it has one
@@ -62,20 +63,20 @@ def listed_models() -> Iterator[Figure]:
 
 
 def bandwidth() -> Iterator[Figure]:
-    """A sweep reads the matrix and one vector, and writes another. The yardstick adds two arrays into a third."""
+    """A step reads the matrix and one vector, and writes another. The yardstick adds two arrays into a third."""
     cores = usable_cores()
     arrays = [np.ones((3, 40_000_000 // cores)) for _ in range(cores)]
     with ThreadPoolExecutor(cores) as threads:
         seconds = fastest(lambda: list(threads.map(lambda a: np.add(a[0], a[1], out=a[2]), arrays)))
     available = sum(array.nbytes for array in arrays) / seconds / 1e9
     result = subreach.check("polling", constants={"capacity": 24, "speed": 8}, epsilon=0.01)
-    submodel, steps = result._background.finished_solve().solved.submodel, 20
-    with sweeper_for(submodel, Query(2.0, 0.01, threads=cores)) as sweeper:
-        start = sweeper.at_time_bound()
-        seconds = fastest(lambda: sweeper.run(start, steps, Pass(OPTIMISE, 1.0, 0.0, 0.0))) / steps
-    moved = (sum(array.nbytes for array in submodel.matrix) + sweeper.vectors.values.nbytes) / seconds / 1e9
+    submodel, steps = record_of(result).finished_solve().solved.submodel, 20
+    with threaded_operator(submodel, Query(2.0, 0.01, threads=cores)) as operator:
+        start = operator.at_time_bound()
+        seconds = fastest(lambda: operator.apply(start, steps, BellmanSettings(Mode.OPTIMISE))) / steps
+    moved = (sum(array.nbytes for array in submodel.matrix) + operator.vectors.values.nbytes) / seconds / 1e9
     yield "Memory bandwidth, adding two arrays into a third", available, "GB/s", None
-    yield f"One sweep of both sub-models over {len(submodel.matrix.target):,} transitions", 1000 * seconds, "ms", None
+    yield f"One step of both sub-models over {len(submodel.matrix.target):,} transitions", 1000 * seconds, "ms", None
     yield "its share of that bandwidth", 100 * moved / available, "%", None
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from subreach.jobs.parameter_sweep import Point, sweep, values_in
-from subreach.jobs.result import Result
+from subreach.jobs.result import Result, record_of
 from subreach.runtime.credentials import redacted
 from subreach.runtime.errors import InputError, MissingConstantsError, UnsupportedError
 from subreach.storage.loading import input_files
@@ -112,7 +112,7 @@ def _new_report(arguments: Sequence[str]) -> "Report":
 
 
 def _save_scheduler(result: Result, path: str) -> None:
-    if result._has_solution():
+    if record_of(result).last_solve:
         result.scheduler.save(path)
     else:
         complain(f"{path}: not written, since the run was stopped before it had a scheduler")

@@ -10,70 +10,83 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from subreach.explore.graph import SLICE, Graph
-from subreach.explore.strategies import Habits
+from subreach.explore.strategies import ExplorationState
 from subreach.model.generator.keys import indices_by_partition
-from subreach.runtime.monitor import Watch
+from subreach.runtime.monitor import RunMonitor
 from subreach.runtime.progress import Progress
 from subreach.storage.location import Location
 from subreach.storage.manifest import corrupt
 from subreach.storage.writer import StoreWriter, open_store
 
 from .pool import Pool, Task
-from .precision import Tuning
+from .precision import SolverTuning
 from .shard import Destination
 from .workers import PARTITIONS, finish_writing
 
 
 @dataclass
-class Course:
+class RunState:
     """All of a run's state besides its graph."""
 
     round: int = 0
-    habits: Habits = field(default_factory=Habits)
-    tuning: Tuning = field(default_factory=Tuning)
+    exploration: ExplorationState = field(default_factory=ExplorationState)
+    tuning: SolverTuning = field(default_factory=SolverTuning)
     history: list[Progress] = field(default_factory=list)
+
+
+def _stored(state: RunState) -> dict[str, Any]:
+    """Under the keys of format 1."""
+    stored = asdict(state)
+    stored["habits"] = stored.pop("exploration")
+    stored["habits"]["patience"] = stored["habits"].pop("max_path_length")
+    return stored
+
+
+def _restored(stored: dict[str, Any]) -> RunState:
+    exploration = dict(stored["habits"])
+    exploration["max_path_length"] = exploration.pop("patience")
+    history = [Progress(**entry) for entry in stored["history"]]
+    return RunState(stored["round"], ExplorationState(**exploration), SolverTuning(**stored["tuning"]), history)
 
 
 class Checkpoint:
     def __init__(self, writer: StoreWriter, description: dict[str, Any]) -> None:
         self._writer, self._description = writer, description
 
-    def saved_course(self) -> tuple[Course, Progress]:
+    def saved_run_state(self) -> tuple[RunState, Progress]:
         """And the last bounds."""
         content = self._writer.manifest.content
         if not content:
-            return Course(), Progress("round", 0.0)
+            return RunState(), Progress("round", 0.0)
         try:
-            saved = content["course"]
-            history = [Progress(**entry) for entry in saved["history"]]
-            course = Course(saved["round"], Habits(**saved["habits"]), Tuning(**saved["tuning"]), history)
-            return course, Progress(**content["reached"])
-        except (KeyError, TypeError):
+            return _restored(content["course"]), Progress(**content["reached"])
+        except (KeyError, TypeError, ValueError):
             raise corrupt(self._writer.location, "the manifest does not describe a run") from None
 
-    def restore_states(self, graph: Graph, watch: Watch) -> None:
+    def restore_states(self, graph: Graph, monitor: RunMonitor) -> None:
         from subreach.storage.tables import explored_keys
 
-        keys = explored_keys(self._writer.location, self._writer.manifest.parts, graph.machine.words)
+        keys = explored_keys(self._writer.location, self._writer.manifest.parts, graph.generator.words)
         for first in range(0, len(keys), SLICE):
-            watch.poll(first / len(keys))
-            graph.add(graph.machine.expand(keys[first : first + SLICE]))
+            monitor.poll(first / len(keys))
+            graph.add(graph.generator.expand(keys[first : first + SLICE]))
         if graph.explored != len(keys):
             raise corrupt(self._writer.location, "its states do not fit the model")
 
-    def commit_round(self, graph: Graph, course: Course, pool: Pool, reached: Progress) -> None:
+    def commit_round(self, graph: Graph, run_state: RunState, pool: Pool, reached: Progress) -> None:
         location, manifest = self._writer.location, self._writer.manifest
         stored = sum(part.states for part in manifest.parts)
         keys, destination = graph.explored_keys(stored), Destination(location, manifest.token, ())
         tasks = (
             Task(
-                (destination, f"partition={partition}/round-{course.round:05}.arrow", keys[at], stored + at), partition
+                (destination, f"partition={partition}/round-{run_state.round:05}.arrow", keys[at], stored + at),
+                partition,
             )
             for partition, at in enumerate(indices_by_partition(keys, manifest.partitions))
             if len(at)
         )
         parts = finish_writing(location, pool.run("shard", "write", tasks))
-        self._writer.commit(parts, self._description | {"course": asdict(course), "reached": asdict(reached)})
+        self._writer.commit(parts, self._description | {"course": _stored(run_state), "reached": asdict(reached)})
 
     def commit_bounds(self, reached: Progress) -> None:
         self._writer.commit([], self._writer.manifest.content | self._description | {"reached": asdict(reached)})

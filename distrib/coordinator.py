@@ -5,27 +5,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subreach.explore.graph import Graph
-from subreach.explore.simulation.sampling import Plan
-from subreach.explore.strategies import STRATEGIES, Round
-from subreach.jobs.options import CheckOptions
+from subreach.explore.simulation.sampling import SamplingTask
+from subreach.explore.strategies import STRATEGIES, ExplorationRound
 from subreach.model import rows as row_tools
 from subreach.model.generator.keys import indices_by_partition
-from subreach.model.generator.next_state import Machine
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.language.properties import Property
-from subreach.model.layout import Array
 from subreach.model.rows import Rows
-from subreach.runtime.monitor import Stop, Watch
+from subreach.runtime.arrays import Keys
+from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.runtime.progress import Progress
 from subreach.solver.interface import MOST_JUMPS, Bounds, Query
 from subreach.solver.registry import find_solver
-from subreach.solver.solved import Solved
+from subreach.solver.solved import SolvedSubModel
 from subreach.solver.submodel.assembly import assemble
 from subreach.solver.submodel.qualitative import qualitative_bounds
 
-from .checkpoint import Checkpoint, Course
+from .checkpoint import Checkpoint, RunState
 from .pool import Batches, Pool, Task
-from .precision import Step, Target
-from .workers import PARTITIONS, thread_count
+from .precision import Step, StoppingCriterion
+from .settings import Method
+from .workers import PARTITIONS
 
 STEPS_PER_BATCH = 1_500_000
 _QUALITATIVE_JUMPS = 1e5  # where the graph gives the verdict, the bounds are not worth a long solve
@@ -34,11 +34,11 @@ _BYTES_PER_STATE, _BYTES_PER_WORD, _BYTES_PER_BRANCH = 200, 16, 48
 
 
 @dataclass(frozen=True)
-class Outcome:
+class LastSolve:
     """The last solve that finished."""
 
     graph: Graph  # it may have grown since
-    solved: Solved
+    solved: SolvedSubModel
     explored: int
     seconds: float
 
@@ -46,43 +46,43 @@ class Outcome:
 class Coordinator:
     graph: Graph
 
-    def __init__(self, prop: Property, options: CheckOptions, watch: Watch) -> None:
-        self.prop, self.options, self.watch = prop, options, watch
-        self.target = Target(options.epsilon, options.relative, prop.threshold)
-        self.course = Course()
-        self.outcome: Outcome | None = None
+    def __init__(self, prop: Property, options: Method, monitor: RunMonitor) -> None:
+        self.prop, self.options, self.monitor = prop, options, monitor
+        self.criterion = StoppingCriterion(options.epsilon, options.relative, prop.threshold)
+        self.run_state = RunState()
+        self.last_solve: LastSolve | None = None
         self.reached = Progress("round", 0.0)  # the last bounds, and the round that gave them
-        self.verdict = self.target.verdict(Bounds(0.0, 1.0))
+        self.verdict = self.criterion.verdict(Bounds(0.0, 1.0))
         self._solver = find_solver(options.solver)
 
     def _aim(self) -> float:
-        last = self.course.history[-1] if self.course.history else Progress("round", 0.0)
-        return self.target.aim(Bounds(last.lower, last.upper))
+        last = self.run_state.history[-1] if self.run_state.history else Progress("round", 0.0)
+        return self.criterion.aim(Bounds(last.lower, last.upper))
 
-    def _sample(self, pool: Pool, plan: Plan, runs: int) -> tuple[Rows, int]:
-        self.watch.enter("sampling")
-        published = pool.publish(plan)
-        batches = Batches(runs, pool.workers, STEPS_PER_BATCH // plan.patience, STEPS_PER_BATCH)
+    def _sample(self, pool: Pool, sampling: SamplingTask, runs: int) -> tuple[Rows, int]:
+        self.monitor.enter("sampling")
+        published = pool.publish(sampling)
+        batches = Batches(runs, pool.workers, STEPS_PER_BATCH // sampling.max_path_length, STEPS_PER_BATCH)
         found, cut_short = [], 0
-        for harvest in pool.run("sampler", "sample", (Task((published, *batch)) for batch in batches)):
-            batches.measured(harvest.runs, harvest.steps + harvest.runs)
-            found.append(harvest.keys)
-            cut_short += harvest.cut_short
-        self.watch.enter("merging")
+        for sample_result in pool.run("sampler", "sample", (Task((published, *batch)) for batch in batches)):
+            batches.measured(sample_result.runs, sample_result.steps + sample_result.runs)
+            found.append(sample_result.keys)
+            cut_short += sample_result.cut_short
+        self.monitor.enter("merging")
         keys = np.concatenate(found)
         by_partition = enumerate(indices_by_partition(keys, PARTITIONS))
         merged = list(pool.run("shard", "merge", (Task((keys[at],), p) for p, at in by_partition if len(at))))
-        rows = row_tools.concatenate(merged) if merged else self.graph.machine.expand(keys)
-        self.watch.enter("exploring")
+        rows = row_tools.concatenate(merged) if merged else self.graph.generator.expand(keys)
+        self.monitor.enter("exploring")
         return row_tools.take(rows, row_tools.key_order(rows.keys)), cut_short
 
     def _states_that_fit(self) -> int:
         """How many states could be explored and still solved in the memory that is left."""
         graph = self.graph
         branches = len(graph.automaton.target) / graph.explored if graph.explored else 8
-        per_state = _BYTES_PER_STATE + _BYTES_PER_WORD * graph.machine.words + _BYTES_PER_BRANCH * branches
+        per_state = _BYTES_PER_STATE + _BYTES_PER_WORD * graph.generator.words + _BYTES_PER_BRANCH * branches
         # Of that peak, the states so far hold about half already.
-        return int(graph.explored / 2 + self.watch.free_memory() / per_state)
+        return int(graph.explored / 2 + self.monitor.free_memory() / per_state)
 
     def _explore(self, pool: Pool) -> None:
         graph, options = self.graph, self.options
@@ -91,34 +91,34 @@ class Coordinator:
             raise Stop("state limit")
         if graph.fringe and fitting <= 1.1 * graph.explored:
             raise Stop("memory limit")
-        self.watch.enter("exploring")
+        self.monitor.enter("exploring")
         pool.refresh()
-        current = Round(
+        current = ExplorationRound(
             graph,
-            self.course.habits,
-            self.outcome.solved if self.outcome else None,
+            self.run_state.exploration,
+            self.last_solve.solved if self.last_solve else None,
             self.prop.time_bound,
             options.semantics == "late",
             options.seed,
             options.nsim,
             self._aim(),
             min(fitting, options.max_states or fitting),
-            lambda plan, runs: self._sample(pool, plan, runs),
-            lambda: self.watch.poll_explored(graph.explored),
+            lambda sampling, runs: self._sample(pool, sampling, runs),
+            lambda: self.monitor.poll_explored(graph.explored),
         )
         # Sampling would never find a path that decides a qualitative verdict by being possible at all.
-        STRATEGIES["auto" if self.target.is_qualitative and options.explore != "full" else options.explore](current)
+        STRATEGIES["auto" if self.criterion.is_qualitative and options.explore != "full" else options.explore](current)
 
     def _solve(self) -> Step:
         """Solves the explored states, more and more finely for as long as that is what helps."""
-        graph, watch, tuning, time_bound = self.graph, self.watch, self.course.tuning, self.prop.time_bound
-        watch.enter("assembling")
-        watch.update(round=self.course.round, explored=graph.explored)
-        watch.poll()
+        graph, monitor, tuning, time_bound = self.graph, self.monitor, self.run_state.tuning, self.prop.time_bound
+        monitor.enter("assembling")
+        monitor.update(round=self.run_state.round, explored=graph.explored)
+        monitor.poll()
         maximise = self.prop.direction == "max"
-        submodel, origins = assemble(graph.automaton, graph.order(), maximise, self.options.semantics, time_bound)
-        watch.enter("solving")
-        can_explore = len(submodel.spill.row) > 0
+        submodel, state_mapping = assemble(graph.automaton, graph.order(), maximise, self.options.semantics, time_bound)
+        monitor.enter("solving")
+        can_explore = len(submodel.fringe_transitions.row) > 0
         if not (can_explore or self.prop.threshold):
             tuning.precision = min(tuning.precision, 0.95 * self._aim())
         step: Step = "refine"
@@ -126,46 +126,46 @@ class Coordinator:
             query = Query(time_bound, tuning.precision, tuning.scale, self._aim(), tuning.calibration)
             query = replace(
                 query,
-                threads=thread_count(self.options),
-                poll=watch.poll,
-                relative_precision=self.target.relative_precision,
-                most_jumps=_QUALITATIVE_JUMPS if self.target.is_qualitative else MOST_JUMPS,
+                threads=self.options.thread_count,
+                poll=monitor.poll,
+                relative_precision=self.criterion.relative_precision,
+                most_jumps=_QUALITATIVE_JUMPS if self.criterion.is_qualitative else MOST_JUMPS,
             )
-            started, solution = watch.seconds, self._solver(submodel, query)
-            solved = Solved(submodel, origins, query, solution)
-            self.outcome = Outcome(graph, solved, graph.explored, watch.seconds - started)
-            watch.update(lower=solution.interval.lower, upper=solution.interval.upper, done=None)
-            if self.target.is_qualitative:
-                self.verdict = self.target.verdict(qualitative_bounds(graph.automaton, maximise, time_bound))
+            started, solution = monitor.seconds, self._solver(submodel, query)
+            solved = SolvedSubModel(submodel, state_mapping, query, solution)
+            self.last_solve = LastSolve(graph, solved, graph.explored, monitor.seconds - started)
+            monitor.update(lower=solution.interval.lower, upper=solution.interval.upper, done=None)
+            if self.criterion.is_qualitative:
+                self.verdict = self.criterion.verdict(qualitative_bounds(graph.automaton, maximise, time_bound))
                 step = "done" if self.verdict is not None else "explore" if can_explore else "stuck"
             else:
-                self.verdict = self.target.verdict(solution.interval)
-                step = self.target.next_step(solution, tuning, can_explore)
-            self.reached = replace(watch.state, phase="round", seconds=watch.seconds)
-            self.course.history.append(self.reached)
-            watch.report("round")
+                self.verdict = self.criterion.verdict(solution.interval)
+                step = self.criterion.next_step(solution, tuning, can_explore)
+            self.reached = replace(monitor.state, phase="round", seconds=monitor.seconds)
+            self.run_state.history.append(self.reached)
+            monitor.report("round")
         return step
 
-    def prepare(self, machine: Machine, initial: Array, checkpoint: Checkpoint | None) -> None:
+    def prepare(self, generator: NextStateGenerator, initial: Keys, checkpoint: Checkpoint | None) -> None:
         if checkpoint:
-            self.course, self.reached = checkpoint.saved_course()
-            self.watch.update(round=self.reached.round, lower=self.reached.lower, upper=self.reached.upper)
-            self.verdict = self.target.verdict(Bounds(self.reached.lower, self.reached.upper))
-        self.graph = Graph(machine, initial)
-        if checkpoint and self.course.round:
-            self.watch.enter("resuming")
-            checkpoint.restore_states(self.graph, self.watch)
+            self.run_state, self.reached = checkpoint.saved_run_state()
+            self.monitor.update(round=self.reached.round, lower=self.reached.lower, upper=self.reached.upper)
+            self.verdict = self.criterion.verdict(Bounds(self.reached.lower, self.reached.upper))
+        self.graph = Graph(generator, initial)
+        if checkpoint and self.run_state.round:
+            self.monitor.enter("resuming")
+            checkpoint.restore_states(self.graph, self.monitor)
 
     def run(self, pool: Pool, checkpoint: Checkpoint | None) -> None:
         """Returns once the target is met. Raises Stop otherwise."""
-        explored_already = self.course.round > 0
+        explored_already = self.run_state.round > 0
         while True:
             if not explored_already:
                 self._explore(pool)
-                self.course.round += 1
+                self.run_state.round += 1
                 if checkpoint:
-                    self.watch.enter("storing")
-                    checkpoint.commit_round(self.graph, self.course, pool, self.reached)
+                    self.monitor.enter("storing")
+                    checkpoint.commit_round(self.graph, self.run_state, pool, self.reached)
             explored_already = False
             step = self._solve()
             if checkpoint:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Literal, NamedTuple, Protocol
 
-from subreach.model.generator.next_state import Machine
+from subreach.model.generator.next_state import NextStateGenerator
 
 from .sampler import Sampler
 from .shard import Shard
@@ -39,10 +39,10 @@ class Pool(Protocol):
 
 
 class LocalPool:
-    def __init__(self, machine: Machine, threads: int, poll: Callable[[], None]) -> None:
+    def __init__(self, generator: NextStateGenerator, threads: int, poll: Callable[[], None]) -> None:
         self.workers = threads
-        self._machine, self._poll = machine, poll
-        self._shard, self._own = Shard(machine), threading.local()
+        self._generator, self._poll = generator, poll
+        self._shard, self._own = Shard(generator), threading.local()
         self._threads = ThreadPoolExecutor(threads, "subreach-worker")
 
     def refresh(self) -> None:
@@ -53,7 +53,7 @@ class LocalPool:
 
     def _call(self, role: Role, method: str, task: Task) -> Any:
         if role == "sampler" and not hasattr(self._own, "sampler"):
-            self._own.sampler = Sampler(self._machine)
+            self._own.sampler = Sampler(self._generator)
         return getattr(self._own.sampler if role == "sampler" else self._shard, method)(*task.args)
 
     def run(self, role: Role, method: str, tasks: Iterable[Task]) -> Iterator[Any]:

@@ -20,7 +20,7 @@ _FINEST_SHARE = 1 / 16  # of epsilon: no solve needs to be finer than that, rela
 
 
 @dataclass
-class Tuning:
+class SolverTuning:
     """What one solve teaches the next. A checkpoint holds it."""
 
     precision: float = _COARSEST
@@ -29,7 +29,7 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Target:
+class StoppingCriterion:
     epsilon: float
     relative: bool
     threshold: Threshold | None
@@ -60,7 +60,7 @@ class Target:
             _FINEST, self._width(interval.lower or interval.upper * min(1.0, math.sqrt(interval.upper) / self.epsilon))
         )
 
-    def next_step(self, solution: Solution, tuning: Tuning, can_explore: bool) -> Step:
+    def next_step(self, solution: Solution, tuning: SolverTuning, can_explore: bool) -> Step:
         """Also updates `tuning` for the next solve."""
         interval, error, gap = solution.interval, solution.solver_error, solution.exploration_gap
         if self.is_met(interval):

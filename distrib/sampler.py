@@ -1,28 +1,28 @@
 """The worker that computes: simulated runs, replays, and the solves of a greedy reduction."""
 
-from subreach.explore.simulation.replay import Count, Trial, replay_runs
-from subreach.explore.simulation.sampling import Harvest, Plan, simulate_runs
+from subreach.explore.simulation.replay import ReplayCounts, ReplayTask, replay_runs
+from subreach.explore.simulation.sampling import SampleResult, SamplingTask, simulate_runs
 from subreach.explore.simulation.visited import Visited
-from subreach.model.generator.next_state import Machine
-from subreach.model.layout import Array
+from subreach.model.generator.next_state import NextStateGenerator
+from subreach.runtime.arrays import Array, Indices
 from subreach.solver.algorithms import greedy
 from subreach.solver.interface import Query
 
 
 class Sampler:
-    def __init__(self, machine: Machine) -> None:
-        self._machine = machine
+    def __init__(self, generator: NextStateGenerator) -> None:
+        self._generator = generator
         self._stream: int | None = None
-        self._visited = Visited(machine.words)
+        self._visited = Visited(generator.words)
 
-    def sample(self, plan: Plan, first: int, end: int) -> Harvest:
+    def sample(self, sampling: SamplingTask, first: int, end: int) -> SampleResult:
         """Reports a state once per sampling, so that traffic does not grow with the number of runs."""
-        if plan.stream != self._stream:
-            self._stream, self._visited = plan.stream, Visited(self._machine.words)
-        return simulate_runs(self._machine, plan.for_kernels(), self._visited, first, end)
+        if sampling.stream != self._stream:
+            self._stream, self._visited = sampling.stream, Visited(self._generator.words)
+        return simulate_runs(self._generator, sampling.for_kernels(), self._visited, first, end)
 
-    def replay(self, trial: Trial, first: int, end: int) -> Count:
-        return replay_runs(self._machine, trial, first, end)
+    def replay(self, replay_task: ReplayTask, first: int, end: int) -> ReplayCounts:
+        return replay_runs(self._generator, replay_task, first, end)
 
-    def influences(self, candidate: greedy.Candidate, states: Array, query: Query) -> tuple[Array, Array]:
-        return states, greedy.influences(candidate, states, query)
+    def influences(self, explored: greedy.ExploredModel, states: Indices, query: Query) -> tuple[Array, Array]:
+        return states, greedy.influences(explored, states, query)

@@ -7,9 +7,9 @@ import numpy as np
 
 from subreach.explore.keyset import KeySet
 from subreach.model.generator.keys import indices_by_partition
-from subreach.model.generator.next_state import Machine
-from subreach.model.layout import Array
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.rows import Rows, key_order, sorted_keys
+from subreach.runtime.arrays import Array, Indices, Keys
 from subreach.storage.location import Location
 from subreach.storage.manifest import Part, is_visible
 
@@ -27,7 +27,7 @@ class Written(NamedTuple):
     content: Any  # the file's bytes, if this worker cannot reach the store; else None
 
 
-class Wave(NamedTuple):
+class BfsLayer(NamedTuple):
     """The answer of one share of a build: the partitions whose numbers are equal modulo the number of shares."""
 
     share: int
@@ -37,16 +37,16 @@ class Wave(NamedTuple):
 
 
 class Shard:
-    def __init__(self, machine: Machine) -> None:
-        self._machine = machine
+    def __init__(self, generator: NextStateGenerator) -> None:
+        self._generator = generator
         self._held: dict[int, KeySet] = {}
         self._sees: dict[str, bool] = {}
 
-    def merge(self, keys: Array) -> Rows:
+    def merge(self, keys: Keys) -> Rows:
         """The rows of the distinct states among those that the samplers found."""
-        return self._machine.expand(KeySet(self._machine.words).add(keys))
+        return self._generator.expand(KeySet(self._generator.words).add(keys))
 
-    def write(self, destination: Destination, name: str, keys: Array, order: Array | None) -> Written:
+    def write(self, destination: Destination, name: str, keys: Keys, order: Indices | None) -> Written:
         from subreach.storage.tables import encode
 
         if order is None:
@@ -54,8 +54,8 @@ class Shard:
         else:
             by_key = key_order(keys)
             keys, order = keys[by_key], order[by_key]
-        labels = dict(zip(destination.labels, self._machine.test(keys)[2:], strict=True))
-        part, content = encode(name, self._machine.expand(keys), self._machine.program.layout, labels, order)
+        labels = dict(zip(destination.labels, self._generator.test(keys)[2:], strict=True))
+        part, content = encode(name, self._generator.expand(keys), self._generator.program.layout, labels, order)
         if destination.token not in self._sees:
             self._sees[destination.token] = is_visible(destination.location, destination.token)
         if not self._sees[destination.token]:
@@ -64,27 +64,27 @@ class Shard:
         return Written(part, None)
 
     def _share(self, share: int) -> KeySet:
-        return self._held.setdefault(share, KeySet(self._machine.words))
+        return self._held.setdefault(share, KeySet(self._generator.words))
 
-    def _successors(self, keys: Array, shares: int, only: Sequence[int] | None) -> list[Array]:
+    def _successors(self, keys: Keys, shares: int, only: Sequence[int] | None) -> list[Array]:
         found: list[list[Array]] = [[keys[:0]] for _ in range(shares)]
         for first in range(0, len(keys), _EXPANDED_AT_ONCE):
-            targets = self._machine.expand(keys[first : first + _EXPANDED_AT_ONCE]).target
+            targets = self._generator.expand(keys[first : first + _EXPANDED_AT_ONCE]).target
             for share, indices in enumerate(indices_by_partition(targets, shares)):
                 if only is None or share in only:
                     found[share].append(targets[indices])
         return [np.concatenate(pieces) for pieces in found]
 
-    def advance(self, share: int, shares: int, candidates: Array) -> Wave:
+    def advance(self, share: int, shares: int, candidates: Keys) -> BfsLayer:
         """Keeps the new ones among the candidates, and returns their successors."""
         held = self._share(share)
         had, new = len(held), held.add(candidates)
-        return Wave(share, had, len(held), self._successors(new, shares, None))
+        return BfsLayer(share, had, len(held), self._successors(new, shares, None))
 
-    def repeat(self, share: int, shares: int, lost: Sequence[int]) -> Wave:
+    def repeat(self, share: int, shares: int, lost: Sequence[int]) -> BfsLayer:
         """Returns again all that this share has ever sent to the lost ones."""
         held = self._share(share)
-        return Wave(share, len(held), len(held), self._successors(held.keys, shares, lost))
+        return BfsLayer(share, len(held), len(held), self._successors(held.keys, shares, lost))
 
     def write_held(
         self, destination: Destination, share: int, partition: int, partitions: int

@@ -4,43 +4,38 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 
 from subreach.distrib.ray.session import ray_session
-from subreach.jobs.options import JobOptions
-from subreach.model.generator.next_state import Machine
-from subreach.runtime.monitor import Watch
-from subreach.runtime.threads import usable_cores
+from subreach.model.generator.next_state import NextStateGenerator
+from subreach.runtime.monitor import RunMonitor
 from subreach.storage.location import Location
 from subreach.storage.manifest import Part
 
 from .pool import LocalPool, Pool, Role
+from .settings import Placement
 from .shard import Written
 
 PARTITIONS = 16  # fixed apart from the number of workers, so that results and stores do not depend on it
 
 
-def thread_count(options: JobOptions) -> int:
-    return options.threads or usable_cores()
-
-
 @contextmanager
-def crew(
-    machine: Machine, options: JobOptions, watch: Watch, *roles: Role, partitions: int = PARTITIONS
+def open_pool(
+    generator: NextStateGenerator, options: Placement, monitor: RunMonitor, *roles: Role, partitions: int = PARTITIONS
 ) -> Iterator[Pool]:
-    watch.enter("starting workers")
-    with ray_session(options.workers, options.address, watch.poll) as on_ray:
-        watch.take_signals()  # Ray puts in its own
+    monitor.enter("starting workers")
+    with ray_session(options.workers, options.address, monitor.poll) as on_ray:
+        monitor.take_signals()  # Ray puts in its own
         pool: Pool
         if on_ray:
             from subreach.distrib.ray.pool import RayPool
 
-            pool = RayPool(machine.program, options.workers, partitions, watch.poll)
-            pool.hire(*roles)
+            pool = RayPool(generator.program, options.workers, partitions, monitor.poll)
+            pool.start_actors(*roles)
         else:
-            pool = LocalPool(machine, thread_count(options), watch.poll)
+            pool = LocalPool(generator, options.thread_count, monitor.poll)
         with closing(pool):
             try:
                 yield pool
             finally:
-                watch.enter("stopping workers")
+                monitor.enter("stopping workers")
 
 
 def finish_writing(location: Location, results: Iterable[Written]) -> list[Part]:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from subreach.model.generator import frame as fr
-from subreach.model.layout import Array
 from subreach.model.rows import INSTANT, UNEXPLORED
+from subreach.runtime.arrays import Array, Indices, Values, enlarged
 from subreach.runtime.intrinsics import address_of, int64_at
 from subreach.runtime.jit import inline, kernel
-from subreach.solver.algorithms.hitting import Hits
+from subreach.solver.algorithms.hitting import FringeHits
 
-from .graph import EXPLORED, SLICE, Graph, Storage, enlarged, expand_state, has_room
+from .graph import EXPLORED, SLICE, Graph, GraphArrays, expand_state, has_room
 
 _BUCKETS = 2048  # one per exponent of a double
 _ENTRIES, _TOP = 0, 1
@@ -27,12 +27,12 @@ _SMALLEST_MASS = 1e-280
 class _Queue(NamedTuple):
     """A state is queued again whenever its mass reaches a higher bucket."""
 
-    mass: Array
-    time: Array  # the mean time of arrival, as a share of the time bound
-    state: Array  # per entry
-    following: Array
+    mass: Values
+    time: Values  # the mean time of arrival, as a share of the time bound
+    state: Indices  # per entry
+    following: Indices
     ends: Array  # [buckets, 2]: the first and the last entry, or -1
-    tally: Array
+    counters: Array
 
 
 @inline
@@ -47,20 +47,20 @@ def _add_mass(queue: _Queue, state: int, mass: float, time: float) -> None:
     queue.time[state] += (time - queue.time[state]) * mass / queue.mass[state]
     bucket = _bucket(queue, state)
     if bucket > before:
-        entry = queue.tally[_ENTRIES]
+        entry = queue.counters[_ENTRIES]
         queue.state[entry], queue.following[entry] = state, -1
         if queue.ends[bucket, 0] < 0:
             queue.ends[bucket, 0] = entry
         else:
             queue.following[queue.ends[bucket, 1]] = entry
         queue.ends[bucket, 1] = entry
-        queue.tally[_ENTRIES] += 1
-        queue.tally[_TOP] = max(queue.tally[_TOP], bucket)
+        queue.counters[_ENTRIES] += 1
+        queue.counters[_TOP] = max(queue.counters[_TOP], bucket)
 
 
 @inline
-def _pass_on(storage: Storage, queue: _Queue, state: int, time_bound: float) -> None:
-    kind, first, end, branch_start, target, weight = storage.automaton
+def _pass_on(arrays: GraphArrays, queue: _Queue, state: int, time_bound: float) -> None:
+    kind, first, end, branch_start, target, weight = arrays.automaton
     for choice in range(first[state], end[state]):
         mass, time = queue.mass[state] / (end[state] - first[state]), float(queue.time[state])
         if kind[state] != INSTANT:
@@ -76,34 +76,34 @@ def _pass_on(storage: Storage, queue: _Queue, state: int, time_bound: float) -> 
 
 
 @kernel
-def _seed(queue: _Queue, states: Array, masses: Array, times: Array) -> None:
+def _seed(queue: _Queue, states: Indices, masses: Values, times: Values) -> None:
     for i in range(len(states)):
         _add_mass(queue, states[i], masses[i], times[i])
 
 
 @kernel
-def _expand(storage: Storage, frame: Array, queue: _Queue, time_bound: float, explored_limit: int) -> int:
-    widest, tally = frame[fr.CAPACITY], queue.tally
-    while tally[_TOP] > 0 and storage.tally[EXPLORED] < explored_limit:
-        entry = queue.ends[tally[_TOP], 0]
+def _expand(arrays: GraphArrays, frame: Array, queue: _Queue, time_bound: float, explored_limit: int) -> int:
+    widest, counters = frame[fr.CAPACITY], queue.counters
+    while counters[_TOP] > 0 and arrays.counters[EXPLORED] < explored_limit:
+        entry = queue.ends[counters[_TOP], 0]
         if entry < 0:
-            tally[_TOP] -= 1
+            counters[_TOP] -= 1
             continue
-        if not has_room(storage, widest) or tally[_ENTRIES] + widest > len(queue.state):
+        if not has_room(arrays, widest) or counters[_ENTRIES] + widest > len(queue.state):
             break
-        state, queue.ends[tally[_TOP], 0] = queue.state[entry], queue.following[entry]
-        if storage.automaton.kind[state] == UNEXPLORED:
-            known = storage.known.size[0]
-            if expand_state(storage, frame, state) == fr.FAULT:
+        state, queue.ends[counters[_TOP], 0] = queue.state[entry], queue.following[entry]
+        if arrays.automaton.kind[state] == UNEXPLORED:
+            known = arrays.known.size[0]
+            if expand_state(arrays, frame, state) == fr.FAULT:
                 return fr.FAULT
-            for new in range(known, storage.known.size[0]):
+            for new in range(known, arrays.known.size[0]):
                 queue.mass[new] = queue.time[new] = 0.0
-            _pass_on(storage, queue, state, time_bound)
+            _pass_on(arrays, queue, state, time_bound)
     return 0
 
 
 class BestFirst:
-    def __init__(self, graph: Graph, hits: Hits, time_bound: float) -> None:
+    def __init__(self, graph: Graph, hits: FringeHits, time_bound: float) -> None:
         self._graph, self._time_bound = graph, time_bound
         entries = np.empty(len(hits.state), np.int32), np.empty(len(hits.state), np.int32)
         per_state = np.zeros(graph.states), np.zeros(graph.states, np.float32)
@@ -111,29 +111,29 @@ class BestFirst:
         _seed(self._queue, hits.state, hits.probability, hits.time / (time_bound or 1.0))
 
     def _make_room(self) -> None:
-        graph, (mass, time, state, following, ends, tally) = self._graph, self._queue
+        graph, (mass, time, state, following, ends, counters) = self._graph, self._queue
         graph.make_room()
-        capacity, entries = len(graph.storage.known.keys), int(tally[_ENTRIES])
-        needed = entries + graph.machine.program.source.widest_state
+        capacity, entries = len(graph.arrays.known.keys), int(counters[_ENTRIES])
+        needed = entries + graph.generator.program.source.widest_state
         room = len(state) if needed <= len(state) else 3 * needed
         if needed >= 2**31:
             raise MemoryError
         mass, time = enlarged(mass, graph.states, capacity), enlarged(time, graph.states, capacity)
         self._queue = _Queue(
-            mass, time, enlarged(state, entries, room), enlarged(following, entries, room), ends, tally
+            mass, time, enlarged(state, entries, room), enlarged(following, entries, room), ends, counters
         )
 
     def expand(self, explored_limit: int, poll: Callable[[], None]) -> None:
         graph = self._graph
-        while self._queue.tally[_TOP] > 0 and graph.explored < explored_limit:
+        while self._queue.counters[_TOP] > 0 and graph.explored < explored_limit:
             poll()
             self._make_room()
             limit = min(explored_limit, graph.explored + SLICE)
-            graph.machine.checked(_expand(graph.storage, graph.machine.frame, self._queue, self._time_bound, limit))
+            graph.generator.checked(_expand(graph.arrays, graph.generator.frame, self._queue, self._time_bound, limit))
 
-    def remaining(self) -> Hits:
+    def remaining(self) -> FringeHits:
         """The fringe as it is now."""
         states = np.flatnonzero(
             (self._graph.automaton.kind == UNEXPLORED) & (self._queue.mass[: self._graph.states] > 0)
         )
-        return Hits(states, self._queue.mass[states], self._queue.time[states].astype(float) * self._time_bound)
+        return FringeHits(states, self._queue.mass[states], self._queue.time[states].astype(float) * self._time_bound)

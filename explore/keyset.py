@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subreach.model.generator.keys import compare_keys, copy_key, hash_key
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array, Indices, Keys
 from subreach.runtime.intrinsics import address_of, prefetch
 from subreach.runtime.jit import inline, kernel, writable
 
@@ -19,13 +19,13 @@ _AHEAD = 12  # slots are fetched this many keys early
 
 
 class KeyIndex(NamedTuple):
-    keys: Array  # int64[capacity, words]
+    keys: Keys  # int64[capacity, words]
     slots: Array  # int64[twice the capacity, a power of two]
     size: Array  # int64[1]
 
 
 @inline
-def key_address(keys: Array, number: int) -> int:
+def key_address(keys: Keys, number: int) -> int:
     return int(address_of(keys) + 8 * keys.shape[1] * number)
 
 
@@ -69,7 +69,7 @@ def insert(index: KeyIndex, key: int, digest: int) -> int:
 
 
 @inline
-def _fetch_ahead(index: KeyIndex, keys: Array, at: int) -> None:
+def _fetch_ahead(index: KeyIndex, keys: Keys, at: int) -> None:
     """Starts loading a later key's slot, and the key in the slot of a nearer one."""
     if at + 2 * _AHEAD < len(keys):
         prefetch_slot(index, hash_key(key_address(keys, at + 2 * _AHEAD), keys.shape[1]))
@@ -79,7 +79,7 @@ def _fetch_ahead(index: KeyIndex, keys: Array, at: int) -> None:
 
 
 @kernel
-def _insert_all(index: KeyIndex, keys: Array) -> None:
+def _insert_all(index: KeyIndex, keys: Keys) -> None:
     words = keys.shape[1]
     for i in range(len(keys)):
         _fetch_ahead(index, keys, i)
@@ -87,13 +87,13 @@ def _insert_all(index: KeyIndex, keys: Array) -> None:
 
 
 @kernel
-def _find_all(index: KeyIndex, keys: Array, numbers: Array) -> None:
+def _find_all(index: KeyIndex, keys: Keys, numbers: Indices) -> None:
     for i in range(len(keys)):
         _fetch_ahead(index, keys, i)
         numbers[i] = max(-1, find(index, key_address(keys, i)))
 
 
-def numbers_of(index: KeyIndex, keys: Array) -> Array:
+def numbers_of(index: KeyIndex, keys: Keys) -> Array:
     """Each key's number, or -1."""
     numbers = np.empty(len(keys), np.int64)
     _find_all(index, writable(np.ascontiguousarray(keys)), numbers)
@@ -126,7 +126,7 @@ class KeySet:
             _insert_all(grown, old[self._reserved :])
             self.index = grown
 
-    def add(self, keys: Array) -> Array:
+    def add(self, keys: Keys) -> Array:
         """Returns those of the keys that are new."""
         before, keys = len(self), writable(np.ascontiguousarray(keys))
         while len(keys):  # in parts, since most keys may be known and need no room

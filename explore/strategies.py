@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subreach.explore.simulation.sampling import Plan
-from subreach.explore.simulation.stepping import Guide, stream_of
-from subreach.model.layout import Array
+from subreach.explore.simulation.sampling import SamplingTask
+from subreach.explore.simulation.stepping import SimulationScheduler, stream_of
 from subreach.model.rows import UNEXPLORED, Rows
-from subreach.solver.algorithms.hitting import Hits
+from subreach.runtime.arrays import Array, Indices
+from subreach.solver.algorithms.hitting import FringeHits
 from subreach.solver.schedulers.policy import NO_POLICY, Policy
-from subreach.solver.solved import Solved
+from subreach.solver.solved import SolvedSubModel
 from subreach.solver.submodel.automaton import ROOT
 
 from .best_first import BestFirst
@@ -29,99 +29,109 @@ _SLOW_GROWTH = 0.1  # below this, a sampling is followed by one with twice the r
 
 
 @dataclass
-class Habits:
+class ExplorationState:
     """What the strategies carry from round to round. A checkpoint holds it."""
 
     samplings: int = 0
     nsim: int = 1000
-    patience: int = 10_000
+    max_path_length: int = 10_000
     states_per_run: float = 8.0
     last_explored: int = 0
     last_gap: float = 1.0
 
 
 @dataclass(frozen=True)
-class Round:
+class ExplorationRound:
     """What a strategy may use."""
 
     graph: Graph
-    habits: Habits
-    solved: Solved | None  # None in the first round
+    exploration: ExplorationState
+    solved: SolvedSubModel | None  # None in the first round
     time_bound: float
     late: bool
     seed: int
     nsim: int | None
     aim: float  # the width that the run must reach
     explored_limit: int
-    sample: Callable[[Plan, int], tuple[Rows, int]]  # the new states' rows by key, and how many runs were cut short
+    sample: Callable[
+        [SamplingTask, int], tuple[Rows, int]
+    ]  # the new states' rows by key, and how many runs were cut short
     poll: Callable[[], None]
 
-    def plan(self, starts: Hits, policy: Policy, patience: int, stop_at_explored: bool) -> Plan:
-        self.habits.samplings += 1
-        index, share = self.graph.storage.known, np.cumsum(starts.probability)
-        guide = Guide(index._replace(keys=self.graph.keys), policy, self.time_bound, self.late, True)
-        stream = stream_of(self.seed, self.habits.samplings)
+    def sampling_task(
+        self, starts: FringeHits, policy: Policy, max_path_length: int, stop_at_explored: bool
+    ) -> SamplingTask:
+        self.exploration.samplings += 1
+        index, share = self.graph.arrays.known, np.cumsum(starts.probability)
+        scheduler = SimulationScheduler(index._replace(keys=self.graph.keys), policy, self.time_bound, self.late, True)
+        stream = stream_of(self.seed, self.exploration.samplings)
         kind = self.graph.automaton.kind
-        return Plan(guide, kind, starts.state, share / share[-1], starts.time, stream, patience, stop_at_explored)
+        return SamplingTask(
+            scheduler, kind, starts.state, share / share[-1], starts.time, stream, max_path_length, stop_at_explored
+        )
 
     def initial_states(self) -> Array:
         automaton = self.graph.automaton
         return automaton.target[: automaton.end[ROOT]].astype(np.int64)
 
 
-def _from_the_start(states: Array) -> Hits:
-    return Hits(states, np.full(len(states), 1 / max(1, len(states))), np.zeros(len(states)))
+def _from_the_start(states: Indices) -> FringeHits:
+    return FringeHits(states, np.full(len(states), 1 / max(1, len(states))), np.zeros(len(states)))
 
 
-def _full(current: Round) -> None:
+def _full(current: ExplorationRound) -> None:
     current.graph.expand_breadth_first(current.explored_limit, current.poll)
 
 
-def _sample_from_the_start(current: Round, policy: Policy) -> None:
+def _sample_from_the_start(current: ExplorationRound, policy: Policy) -> None:
     """Algorithm 1 of the paper. A sampling that finds nothing is repeated without solving again."""
-    graph, habits, initial = current.graph, current.habits, current.initial_states()
+    graph, exploration, initial = current.graph, current.exploration, current.initial_states()
     if len(policy.rank) and policy.start[ROOT + 1] > policy.start[ROOT]:
         initial = initial[policy.rank[policy.start[ROOT]]][None]
     before = graph.explored
     while graph.explored == before and graph.fringe:
-        plan = current.plan(_from_the_start(initial), policy, habits.patience, stop_at_explored=False)
-        rows, cut_short = current.sample(plan, current.nsim or habits.nsim)
+        sampling = current.sampling_task(
+            _from_the_start(initial), policy, exploration.max_path_length, stop_at_explored=False
+        )
+        rows, cut_short = current.sample(sampling, current.nsim or exploration.nsim)
         if before + len(rows.keys) > current.explored_limit:
             _full(current)  # a part of the sample could be out of reach
             return
         graph.add(rows)
         if len(rows.keys) <= _SLOW_GROWTH * before:
-            habits.nsim = min(2 * habits.nsim, 1 << 40)
-            habits.patience = min(2 * habits.patience, 1 << 23) if cut_short else habits.patience
+            exploration.nsim = min(2 * exploration.nsim, 1 << 40)
+            exploration.max_path_length = (
+                min(2 * exploration.max_path_length, 1 << 23) if cut_short else exploration.max_path_length
+            )
 
 
-def _uniform(current: Round) -> None:
+def _uniform(current: ExplorationRound) -> None:
     _sample_from_the_start(current, NO_POLICY)
 
 
-def _optimal(current: Round) -> None:
+def _optimal(current: ExplorationRound) -> None:
     _sample_from_the_start(current, current.solved.policy(optimistic=True) if current.solved else NO_POLICY)
 
 
-def _closing_growth(current: Round, gap: float) -> float | None:
+def _closing_growth(current: ExplorationRound, gap: float) -> float | None:
     """The factor that would close the gap, if that is in reach and its logarithm goes on as a power of the states."""
-    habits, explored = current.habits, current.graph.explored
-    if not (0 < gap < min(habits.last_gap, _TELLING_GAP) and habits.last_explored < explored):
+    exploration, explored = current.exploration, current.graph.explored
+    if not (0 < gap < min(exploration.last_gap, _TELLING_GAP) and exploration.last_explored < explored):
         return None
-    power = math.log(math.log(gap) / math.log(min(habits.last_gap, 0.99))) / math.log(
-        explored / max(1, habits.last_explored)
+    power = math.log(math.log(gap) / math.log(min(exploration.last_gap, 0.99))) / math.log(
+        explored / max(1, exploration.last_explored)
     )
     needed = (math.log(min(gap, _AIMED_SHARE * current.aim)) / math.log(gap)) ** (1 / min(1.0, max(0.2, power)))
     return max(_LEAST_GROWTH, needed) if needed <= _MOST_GROWTH else None
 
 
-def _auto(current: Round) -> None:
-    graph, habits, solved = current.graph, current.habits, current.solved
+def _auto(current: ExplorationRound) -> None:
+    graph, exploration, solved = current.graph, current.exploration, current.solved
     if solved:
         hits, gap = solved.fringe_hits(), solved.solution.exploration_gap
         closing = _closing_growth(current, gap)
         wanted = max(_FIRST_STATES, math.ceil(graph.explored * (closing or _USUAL_GROWTH)))
-        habits.last_explored, habits.last_gap = graph.explored, gap
+        exploration.last_explored, exploration.last_gap = graph.explored, gap
     else:
         initial = current.initial_states()
         hits = _from_the_start(initial[graph.automaton.kind[initial] == UNEXPLORED])
@@ -137,17 +147,19 @@ def _auto(current: Round) -> None:
         search.expand(min(2 * wanted, current.explored_limit) - to_sample, current.poll)
     starts = search.remaining()
     if len(starts.state) and (to_sample or current.nsim):
-        runs = current.nsim or math.ceil(to_sample / habits.states_per_run)
+        runs = current.nsim or math.ceil(to_sample / exploration.states_per_run)
         starts = starts._replace(time=np.minimum(starts.time, current.time_bound))
-        rows, _ = current.sample(current.plan(starts, NO_POLICY, _FRINGE_RUN_STEPS, stop_at_explored=True), runs)
-        habits.states_per_run = max(1.0, len(rows.keys) / runs)
+        rows, _ = current.sample(
+            current.sampling_task(starts, NO_POLICY, _FRINGE_RUN_STEPS, stop_at_explored=True), runs
+        )
+        exploration.states_per_run = max(1.0, len(rows.keys) / runs)
         if graph.explored + len(rows.keys) <= current.explored_limit:
             graph.add(rows)
         else:
             search.expand(current.explored_limit, current.poll)
 
 
-STRATEGIES: dict[str, Callable[[Round], None]] = {
+STRATEGIES: dict[str, Callable[[ExplorationRound], None]] = {
     "auto": _auto,
     "uniform": _uniform,
     "optimal": _optimal,

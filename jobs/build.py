@@ -1,6 +1,6 @@
 """`build`: the whole reachable model as partitioned Arrow tables.
 
-The search goes breadth-first in waves. Each shard holds the keys of its own shares of the partitions, and the head
+The search goes breadth-first in layers. Each shard holds the keys of its own shares of the partitions, and the head
 only passes on candidates. A share that comes back smaller than it was has lost its owner: the others then
 send it again all that they ever did, and it fills up anew.
 """
@@ -13,18 +13,18 @@ from typing import Any, Unpack
 import numpy as np
 
 from subreach.distrib.pool import TASKS_PER_WORKER, Pool, Task
-from subreach.distrib.shard import Destination, Wave
-from subreach.distrib.workers import PARTITIONS, crew, finish_writing
+from subreach.distrib.shard import BfsLayer, Destination
+from subreach.distrib.workers import PARTITIONS, finish_writing, open_pool
 from subreach.explore.graph import Graph
 from subreach.model.definition import Model
 from subreach.model.generator.keys import indices_by_partition
-from subreach.model.generator.next_state import Machine
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.language.expressions import FALSE, TRUE
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, StoppedError
-from subreach.runtime.monitor import Stop, Watch
-from subreach.storage.loading import PathLike, as_model
+from subreach.runtime.monitor import RunMonitor, Stop
+from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import Location
 from subreach.storage.manifest import Part
 from subreach.storage.stored_model import vocabulary
@@ -34,12 +34,14 @@ from .export import own_labels
 from .options import JobKeywords, JobOptions, from_keywords, require_count
 
 _MOST_PARTITIONS = 4096
-_NARROW_WAVE = 2_000  # candidates; the head then looks ahead, or a long chain would take one wave per state
+_NARROW_LAYER = 2_000  # candidates; the head then looks ahead, or a long chain would take one layer per state
 _LOOK_AHEAD = 20_000
 
 
 @dataclass(frozen=True)
 class Built:
+    """What `build` stored: its name, its counts of states and transitions, its size, and the time taken."""
+
     store: str
     states: int
     transitions: int
@@ -48,8 +50,10 @@ class Built:
 
 
 class _Search:
-    def __init__(self, machine: Machine, initial: Array, shares: int, pool: Pool, watch: Watch) -> None:
-        self._machine, self._initial, self._pool, self._watch = machine, initial, pool, watch
+    def __init__(
+        self, generator: NextStateGenerator, initial: Array, shares: int, pool: Pool, monitor: RunMonitor
+    ) -> None:
+        self._generator, self._initial, self._pool, self._monitor = generator, initial, pool, monitor
         self.held = [0] * shares
         self._candidates: list[list[Array]] = [[] for _ in range(shares)]
         self._lost: set[int] = set()
@@ -65,15 +69,15 @@ class _Search:
         self.held[share] = has
 
     def _run(self, method: str, tasks: list[Task]) -> None:
-        wave: Wave
-        for wave in self._pool.run("shard", method, tasks):
-            self.note(wave.share, wave.had, wave.has)
-            for candidates, keys in zip(self._candidates, wave.successors, strict=True):
+        layer: BfsLayer
+        for layer in self._pool.run("shard", method, tasks):
+            self.note(layer.share, layer.had, layer.has)
+            for candidates, keys in zip(self._candidates, layer.successors, strict=True):
                 candidates.append(keys)
 
     def _look_ahead(self) -> None:
-        graph = Graph(self._machine, np.concatenate([keys for pieces in self._candidates for keys in pieces]))
-        graph.expand_breadth_first(_LOOK_AHEAD, self._watch.poll)
+        graph = Graph(self._generator, np.concatenate([keys for pieces in self._candidates for keys in pieces]))
+        graph.expand_breadth_first(_LOOK_AHEAD, self._monitor.poll)
         self._offer(graph.keys[1:])
 
     def finish(self, max_states: int | None) -> None:
@@ -86,36 +90,36 @@ class _Search:
             waiting = sum(len(keys) for pieces in self._candidates for keys in pieces)
             if not waiting:
                 return
-            if waiting < _NARROW_WAVE:
+            if waiting < _NARROW_LAYER:
                 self._look_ahead()
             offered, self._candidates = self._candidates, [[] for _ in range(shares)]
             self._run("advance", [Task((p, shares, np.concatenate(offered[p])), p) for p in range(shares)])
-            self._watch.poll_explored(sum(self.held))
+            self._monitor.poll_explored(sum(self.held))
             if max_states and sum(self.held) > max_states:
                 raise Stop("state limit")
 
 
 def _search_and_write(
-    search: _Search, destination: Destination, partitions: int, max_states: int | None, pool: Pool, watch: Watch
+    search: _Search, destination: Destination, partitions: int, max_states: int | None, pool: Pool, monitor: RunMonitor
 ) -> list[Part]:
     parts: dict[int, Part] = {}
     shares = len(search.held)
     while missing := [partition for partition in range(partitions) if partition not in parts]:
-        watch.enter("exploring")
+        monitor.enter("exploring")
         search.finish(max_states)
-        watch.enter("storing")
+        monitor.enter("storing")
         tasks = [Task((destination, p % shares, p, partitions), p % shares) for p in missing]
         complete = list(search.held)
         for partition, held, written in pool.run("shard", "write_held", tasks):
             search.note(partition % shares, held, held)
             if held == complete[partition % shares]:
                 [parts[partition]] = finish_writing(destination.location, [written])
-            watch.poll(len(parts) / partitions)
+            monitor.poll(len(parts) / partitions)
     return [parts[partition] for partition in sorted(parts)]
 
 
 def _share_count(partitions: int, workers: int) -> int:
-    """Enough to keep the workers busy. A wave sends a message from each share to each other, so no more."""
+    """Enough to keep the workers busy. A layer sends a message from each share to each other, so no more."""
     enough = min(partitions, TASKS_PER_WORKER * workers)
     return next(count for count in range(enough, partitions + 1) if partitions % count == 0)
 
@@ -130,30 +134,42 @@ def build(
     max_states: int | None = None,
     **options: Unpack[JobKeywords],
 ) -> Built:
-    """Explores the whole model into the store `out`, a folder or an s3:// URI. Raises StoppedError at a limit."""
+    """Explores the whole model into a store. Raises StoppedError at a limit.
+
+    Args:
+        model: A Model, or anything that `load` reads.
+        constants, properties: As for `load`.
+        out: A new folder or an s3:// URI.
+        partitions: How many tables the states are spread over, and so the most shards that can share the work.
+        max_states: Stop beyond this many states.
+        options: workers, address, threads, time_limit, memory_limit and progress, as for `check`.
+
+    >>> subreach.build("polling", "polling-store", constants={"capacity": 2}).states
+    945
+    """
     require_count("the state limit", max_states, 1)
     require_count("partitions", partitions or 0, 1)
     if partitions > _MOST_PARTITIONS:
         raise InputError(f"a store has at most {_MOST_PARTITIONS} partitions")
     settings, location = from_keywords(JobOptions, options), Location.of(out)
-    watch = Watch(settings)
-    loaded = as_model(model, constants, properties)
+    monitor = settings.new_monitor()
+    loaded = load_definition(model, constants, properties)
     labels = own_labels(loaded)
     try:
-        with watch.on_duty(), ExitStack() as stack:
+        with monitor.running(), ExitStack() as stack:
             writer = stack.enter_context(
-                open_store(location, "model", {"model": loaded._fingerprint}, partitions, False)
+                open_store(location, "model", {"model": loaded.fingerprint}, partitions, False)
             )
-            machine = Machine(compile_model(loaded, FALSE, TRUE, list(labels.values())))
-            pool = stack.enter_context(crew(machine, settings, watch, "shard", partitions=partitions))
-            search = _Search(machine, loaded._initial, _share_count(partitions, pool.workers), pool, watch)
+            generator = NextStateGenerator(compile_model(loaded, FALSE, TRUE, list(labels.values())))
+            pool = stack.enter_context(open_pool(generator, settings, monitor, "shard", partitions=partitions))
+            search = _Search(generator, loaded.initial, _share_count(partitions, pool.workers), pool, monitor)
             destination = Destination(location, writer.manifest.token, list(labels))
-            parts = _search_and_write(search, destination, partitions, max_states, pool, watch)
-            source = machine.program.source
+            parts = _search_and_write(search, destination, partitions, max_states, pool, monitor)
+            source = generator.program.source
             writer.commit(parts, vocabulary(loaded, source.action_names, source.widest_state))
     except Stop as stop:
         raise StoppedError(stop.reason, location.name) from None
     states, transitions, size = (
         sum(getattr(part, what) for part in parts) for what in ("states", "transitions", "size")
     )
-    return Built(location.name, states, transitions, size, watch.seconds)
+    return Built(location.name, states, transitions, size, monitor.seconds)

@@ -7,27 +7,32 @@ from typing import Any, Unpack
 from subreach.distrib.checkpoint import Checkpoint, open_checkpoint
 from subreach.distrib.coordinator import Coordinator
 from subreach.distrib.pool import Role
-from subreach.distrib.workers import crew
-from subreach.model.definition import Model
+from subreach.distrib.workers import open_pool
+from subreach.model.definition import Model, ModelDefinition
 from subreach.model.formats.reading import find_property
-from subreach.model.generator.next_state import Machine
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.language.properties import Property
-from subreach.runtime.monitor import Stop, Watch
-from subreach.storage.loading import PathLike, as_model
+from subreach.runtime.monitor import RunMonitor, Stop
+from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import Location
 
 from .options import CheckKeywords, CheckOptions, from_keywords
-from .result import Background, Result
+from .result import Result, RunRecord
 
 _SMALL_BESIDE_EPSILON = 10
 
 
-def _notes(model: Model, coordinator: Coordinator, stopped: str | None) -> Iterator[str]:
-    prop, options, reached, outcome = coordinator.prop, coordinator.options, coordinator.reached, coordinator.outcome
-    if len(model._initial) > 1:
-        yield f"this is the {'best' if prop.direction == 'max' else 'worst'} of {len(model._initial):,} initial states"
-    if outcome and outcome.solved.origins.can_stall:
+def _notes(model: ModelDefinition, coordinator: Coordinator, stopped: str | None) -> Iterator[str]:
+    prop, options, reached, last_solve = (
+        coordinator.prop,
+        coordinator.options,
+        coordinator.reached,
+        coordinator.last_solve,
+    )
+    if len(model.initial) > 1:
+        yield f"this is the {'best' if prop.direction == 'max' else 'worst'} of {len(model.initial):,} initial states"
+    if last_solve and last_solve.solved.state_mapping.can_stall:
         yield "the minimum lets a scheduler stay on a cycle of instant transitions for ever, and so miss the goal"
     is_small = reached.lower < _SMALL_BESIDE_EPSILON * options.epsilon and reached.lower < 0.9 * reached.upper
     if is_small and not (stopped or options.relative or prop.threshold):
@@ -39,23 +44,29 @@ def _notes(model: Model, coordinator: Coordinator, stopped: str | None) -> Itera
         )
 
 
-def _open_checkpoint(stack: ExitStack, model: Model, prop: Property, options: CheckOptions) -> Checkpoint | None:
+def _open_checkpoint(
+    stack: ExitStack, model: ModelDefinition, prop: Property, options: CheckOptions
+) -> Checkpoint | None:
     if options.store is None:
         return None
     semantics = options.semantics if model.type == "ctmdp" else "early"
-    fingerprints = {"model": model._fingerprint, "property": prop.fingerprint(), "semantics": semantics}
+    fingerprints = {"model": model.fingerprint, "property": prop.fingerprint(), "semantics": semantics}
     description = {"name": model.name, "constants": model.constants, "property": prop.text}
     return stack.enter_context(open_checkpoint(Location.of(options.store), fingerprints, description, options.resume))
 
 
-def check_property(model: Model, prop: Property, options: CheckOptions, watch: Watch) -> Result:
-    coordinator, stopped = Coordinator(prop, options, watch), None
+def check_property(model: ModelDefinition, prop: Property, options: CheckOptions, monitor: RunMonitor) -> Result:
+    coordinator, stopped = Coordinator(prop, options, monitor), None
     try:
-        with watch.on_duty(), ExitStack() as stack:
+        with monitor.running(), ExitStack() as stack:
             checkpoint = _open_checkpoint(stack, model, prop, options)
-            coordinator.prepare(Machine(compile_model(model, prop.goal, prop.safe)), model._initial, checkpoint)
+            coordinator.prepare(
+                NextStateGenerator(compile_model(model, prop.goal, prop.safe)), model.initial, checkpoint
+            )
             roles: tuple[Role, ...] = ("shard",) if options.explore == "full" else ("sampler", "shard")
-            coordinator.run(stack.enter_context(crew(coordinator.graph.machine, options, watch, *roles)), checkpoint)
+            coordinator.run(
+                stack.enter_context(open_pool(coordinator.graph.generator, options, monitor, *roles)), checkpoint
+            )
     except Stop as stop:
         stopped = stop.reason
     reached = coordinator.reached
@@ -67,14 +78,13 @@ def check_property(model: Model, prop: Property, options: CheckOptions, watch: W
         stopped=stopped,
         explored=reached.explored,
         rounds=reached.round,
-        seconds=watch.seconds,
+        seconds=monitor.seconds,
         model=model.name,
-        constants={name: model.constants[name] for name in model._scope.constants.given},
+        constants={name: model.constants[name] for name in model.scope.constants.given},
         property=prop.text,
         notes=tuple(_notes(model, coordinator, stopped)),
-        timings=dict(watch.timings),
-        _history=coordinator.course.history,
-        _background=Background(model, prop, options, coordinator.outcome),
+        timings=dict(monitor.timings),
+        _record=RunRecord(model, prop, options, coordinator.run_state.history, coordinator.last_solve),
     )
 
 
@@ -88,11 +98,26 @@ def check(
 ) -> Result:
     """Bounds the best or worst probability of reaching a goal in time.
 
-    `model` is a Model or anything that `load` reads. `property` is a formula such as 'Pmax=? [F<=2 "done"]' or the
-    name of one; a model with a single or a default property needs none. The options are those of the command line.
-    A limit or Ctrl-C ends the run early, and the result then says so.
+    A limit or Ctrl-C ends the run early. The bounds still hold, and the result's `stopped` says why.
+
+    Args:
+        model: A Model, or anything that `load` reads.
+        constants, properties: As for `load`.
+        property: A formula, or the name of one. A model with a single or a default property needs none.
+        epsilon: The width of the interval; 1e-4 unless given. With `relative`, as a share of the lower bound.
+        semantics: "early" or "late": whether a CTMDP may change its action while it waits.
+        solver: "adaptive", "unif", "discrete", or a function of a `Problem` and a width.
+        explore: "auto", "uniform", "optimal" or "full". `nsim` fixes the runs of a round, and `seed` their numbers.
+        store: A folder or s3:// URI to commit each round to. `resume` continues the run that is there.
+        time_limit, memory_limit, max_states: In seconds, GB and explored states.
+        workers, address, threads: How many Ray workers, the cluster to join, and the threads of this process.
+        progress: A function that is called with a `Progress` a few times a second.
+
+    >>> result = subreach.check("polling", 'Pmax=? [F<=2 "one_empty"]', constants={"capacity": 8})
+    >>> round(result.lower, 2), result.converged
+    (0.72, True)
     """
     settings = from_keywords(CheckOptions, options)
-    watch = Watch(settings)
-    loaded = as_model(model, constants, properties)
-    return check_property(loaded, find_property(loaded, property), settings, watch)
+    monitor = settings.new_monitor()
+    loaded = load_definition(model, constants, properties)
+    return check_property(loaded, find_property(loaded, property), settings, monitor)

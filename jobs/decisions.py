@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from subreach.distrib.coordinator import Outcome
+from subreach.distrib.coordinator import LastSolve
 from subreach.explore.graph import Graph
-from subreach.model.definition import Model
+from subreach.model.definition import ModelDefinition
 from subreach.model.language.properties import Property, property_to_data
-from subreach.model.layout import Array
-from subreach.model.rows import key_order, spans
+from subreach.model.rows import key_order
+from subreach.runtime.arrays import Array, spans
 from subreach.solver.schedulers.policy import Policy, policy_from_entries
 from subreach.solver.schedulers.scheduler import Scheduler, scheduler_table, values_of
 from subreach.solver.submodel.automaton import ROOT
 
 
-def _table(model: Model, graph: Graph, states: Array, policy: Policy, time_bound: float) -> Any:
+def _table(model: ModelDefinition, graph: Graph, states: Array, policy: Policy, time_bound: float) -> Any:
     """The rows of these states, in this order. Where the policy is silent, the first choice is written out."""
     import pyarrow as pa
 
@@ -24,43 +24,43 @@ def _table(model: Model, graph: Graph, states: Array, policy: Policy, time_bound
     item = np.append(np.repeat(np.arange(len(states)), counts), silent)
     until = np.append(policy.until[entries], np.full(len(silent), time_bound))
     chosen = policy_from_entries(len(states), item, until, np.append(policy.rank[entries], np.zeros_like(silent)))
-    actions = graph.storage.action[np.repeat(graph.automaton.first[states], np.diff(chosen.start)) + chosen.rank]
-    names = pa.array(graph.machine.program.source.action_names, pa.string()).take(actions)
-    return scheduler_table(model._layout, graph.keys[states], chosen, names, time_bound)
+    actions = graph.arrays.action[np.repeat(graph.automaton.first[states], np.diff(chosen.start)) + chosen.rank]
+    names = pa.array(graph.generator.program.source.action_names, pa.string()).take(actions)
+    return scheduler_table(model.layout, graph.keys[states], chosen, names, time_bound)
 
 
-def make_scheduler(model: Model, prop: Property, semantics: str, outcome: Outcome) -> Scheduler:
-    graph, policy, automaton = outcome.graph, outcome.solved.policy(optimistic=False), outcome.graph.automaton
-    states = graph.storage.history[: outcome.explored]
+def make_scheduler(model: ModelDefinition, prop: Property, semantics: str, last_solve: LastSolve) -> Scheduler:
+    graph, policy, automaton = last_solve.graph, last_solve.solved.policy(optimistic=False), last_solve.graph.automaton
+    states = graph.arrays.history[: last_solve.explored]
     states = states[automaton.end[states] - automaton.first[states] > 1]
-    initial = model._initial[policy.rank[policy.start[ROOT]] if policy.start[ROOT + 1] else 0]
+    initial = model.initial[policy.rank[policy.start[ROOT]] if policy.start[ROOT + 1] else 0]
     about = {
         "model": model.name,
-        "fingerprint": model._fingerprint,
-        "constants": {name: model.constants[name] for name in model._scope.constants.given},
+        "fingerprint": model.fingerprint,
+        "constants": {name: model.constants[name] for name in model.scope.constants.given},
         "property": property_to_data(prop),
         "semantics": semantics,
-        "identifying": [variable.name for variable in model._layout.variables if not variable.derived],
-        "initial": values_of(model._layout, initial),
-        "bounds": list(outcome.solved.solution.interval),
+        "identifying": [variable.name for variable in model.layout.variables if not variable.derived],
+        "initial": values_of(model.layout, initial),
+        "bounds": list(last_solve.solved.solution.interval),
     }
     return Scheduler(_table(model, graph, states[key_order(graph.keys[states])], policy, prop.time_bound), about, model)
 
 
-def busiest_decisions(model: Model, outcome: Outcome, count: int) -> list[dict[str, Any]]:
+def busiest_decisions(model: ModelDefinition, last_solve: LastSolve, count: int) -> list[dict[str, Any]]:
     """The states in which the scheduler decides most often, each with its expected visits and its time intervals."""
-    states, visits = outcome.solved.decision_visits()
-    policy, time_bound = outcome.solved.policy(optimistic=False), outcome.solved.query.time_bound
+    states, visits = last_solve.solved.decision_visits()
+    policy, time_bound = last_solve.solved.policy(optimistic=False), last_solve.solved.query.time_bound
     ranking = np.argsort(-visits, kind="stable")
     ranking = ranking[(visits[ranking] > 0) & (states[ranking] != ROOT)]
     changes = np.diff(policy.start)[states[ranking]] > 1
     shown = changes & (np.cumsum(changes) <= count // 3)  # these are the most telling
     shown |= np.cumsum(~shown) <= count - shown.sum()
-    graph, result = outcome.graph, []
+    graph, result = last_solve.graph, []
     for i in ranking[shown]:
         columns = _table(model, graph, states[i : i + 1], policy, time_bound).columns[-4:-1]
         intervals = list(zip(*(column.to_pylist() for column in columns), strict=True))
         result.append(
-            {"state": model._layout.describe(graph.keys[states[i]]), "visits": visits[i], "intervals": intervals}
+            {"state": model.layout.describe(graph.keys[states[i]]), "visits": visits[i], "intervals": intervals}
         )
     return result

@@ -15,20 +15,20 @@ from typing import IO, Any, Unpack, cast
 import numpy as np
 
 from subreach.explore.graph import Graph
-from subreach.model.definition import Model
-from subreach.model.explicit import Listing, unused_name
+from subreach.model.definition import Model, ModelDefinition
+from subreach.model.explicit import ExplicitModel, unused_name
 from subreach.model.formats.explicit import writers as explicit_writers
 from subreach.model.formats.jani import writer as jani_writer
 from subreach.model.formats.reading import find_property
-from subreach.model.generator.next_state import Machine
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.language.expressions import FALSE, TRUE, Expr
 from subreach.model.language.network import Network
 from subreach.model.language.properties import Property
-from subreach.model.layout import Array
 from subreach.model.rows import INSTANT, TIMED
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, StoppedError
-from subreach.runtime.monitor import Stop, Watch
+from subreach.runtime.monitor import Stop
 from subreach.solver.algorithms.greedy import reachable
 from subreach.solver.submodel.automaton import (
     ROOT,
@@ -39,7 +39,7 @@ from subreach.solver.submodel.automaton import (
     with_choices,
     without_controlled_states,
 )
-from subreach.storage.loading import PathLike, as_model
+from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import replacing
 from subreach.storage.outputs import output_path
 from subreach.storage.stored_model import readable
@@ -73,7 +73,9 @@ def _writing(path: Path) -> Iterator[IO[bytes]]:
             yield cast(IO[bytes], packed)
 
 
-def listing_of(model: Model, graph: Graph, kind: Array, labels: Mapping[str, Array], semantics: Semantics) -> Listing:
+def listing_of(
+    model: ModelDefinition, graph: Graph, kind: Array, labels: Mapping[str, Array], semantics: Semantics
+) -> ExplicitModel:
     """The reachable states, of these kinds. Those without transitions get a loop, since some readers need one."""
     original = graph.automaton._replace(kind=kind)
     automaton, owners = without_controlled_states(original, semantics)
@@ -92,7 +94,7 @@ def listing_of(model: Model, graph: Graph, kind: Array, labels: Mapping[str, Arr
     pairs = np.repeat(np.arange(len(choices)), widths) * len(states) + number[automaton.target[branches]]
     pairs, merged = np.unique(pairs, return_inverse=True)
     timed = np.repeat(automaton.kind[states] != INSTANT, counts)
-    return Listing(
+    return ExplicitModel(
         name=model.name,
         type="ctmc" if model.type == "ctmc" else "ma",
         states=len(states),
@@ -100,7 +102,7 @@ def listing_of(model: Model, graph: Graph, kind: Array, labels: Mapping[str, Arr
         source=np.repeat(np.arange(len(states)), counts),
         timed=timed,
         action=np.where(timed, 0, 1 + _actions(graph, automaton, states, origin, choices, counts)),
-        action_names=["wait", *graph.machine.program.source.action_names],
+        action_names=["wait", *graph.generator.program.source.action_names],
         branch_counts=np.bincount(pairs // len(states)),
         target=pairs % len(states),
         weight=np.bincount(merged, automaton.weight[branches]),
@@ -112,11 +114,11 @@ def listing_of(model: Model, graph: Graph, kind: Array, labels: Mapping[str, Arr
 def _actions(graph: Graph, automaton: Automaton, states: Array, origin: Array, choices: Array, counts: Array) -> Array:
     """A choice has the action of the same rank in the state that it came from."""
     rank = choices - np.repeat(automaton.first[states], counts)
-    result: Array = graph.storage.action[np.repeat(graph.automaton.first[origin], counts) + rank]
+    result: Array = graph.arrays.action[np.repeat(graph.automaton.first[origin], counts) + rank]
     return result
 
 
-def write_listing(listing: Listing, out: PathLike, properties: Mapping[str, tuple[Property, Any, Any]]) -> None:
+def write_listing(listing: ExplicitModel, out: PathLike, properties: Mapping[str, tuple[Property, Any, Any]]) -> None:
     """Each property comes with its goal and safe condition in JANI."""
     path, format_ = model_file(out)
     with _writing(path) as file:
@@ -128,11 +130,11 @@ def write_listing(listing: Listing, out: PathLike, properties: Mapping[str, tupl
             (explicit_writers.write_drn if format_ == ".drn" else explicit_writers.write_umb)(listing, file)
 
 
-def own_labels(model: Model) -> dict[str, Expr]:
-    return readable({name: label for name, label in model._scope.labels.items() if name not in ("init", "deadlock")})
+def own_labels(model: ModelDefinition) -> dict[str, Expr]:
+    return readable({name: label for name, label in model.scope.labels.items() if name not in ("init", "deadlock")})
 
 
-def _properties(model: Model, asked: str | None) -> dict[str, Property]:
+def _properties(model: ModelDefinition, asked: str | None) -> dict[str, Property]:
     if asked is not None:
         return {asked if asked in model.properties else "default": find_property(model, asked)}
     found = {}
@@ -160,16 +162,27 @@ def export(
     max_states: int | None = None,
     **options: Unpack[JobKeywords],
 ) -> None:
-    """Writes the model in the format that `out` ends in: .jani, .drn or .umb, packed if .gz or .xz follows.
+    """Writes the model as JANI, DRN or UMB. Raises StoppedError, and writes nothing, if a limit stops it.
 
-    Raises StoppedError, and writes nothing, if a limit stops it.
+    Args:
+        model: A Model, or anything that `load` reads.
+        constants, properties: As for `load`.
+        out: Ends in .jani, .drn or .umb, and is packed if .gz or .xz follows.
+        property: One to take along. JANI takes all of the model's unless one is given.
+        semantics: "early" or "late": the Markov automaton that stands for a CTMDP.
+        max_states: Stop beyond this many states.
+        options: time_limit, memory_limit and progress, as for `check`.
+
+    >>> subreach.export("erlang", "erlang.drn")
+    >>> subreach.info("erlang.drn")["format"]
+    'DRN'
     """
     require_one_of("semantics", semantics, SEMANTICS_NAMES)
     require_count("the state limit", max_states, 1)
-    watch, (path, format_) = Watch(from_keywords(JobOptions, options)), model_file(out)
-    loaded = as_model(model, constants, properties)
-    model_file(out, loaded._files)
-    labels, source = own_labels(loaded), loaded._source
+    monitor, (path, format_) = from_keywords(JobOptions, options).new_monitor(), model_file(out)
+    loaded = load_definition(model, constants, properties)
+    model_file(out, loaded.files)
+    labels, source = own_labels(loaded), loaded.source
     asked = _properties(loaded, property) if property or format_ == ".jani" else {}
     if isinstance(source, Network) and source.type == "ctmdp" and semantics == "early" and not source.syncs:
         source = jani_writer.with_instant_decisions(source)
@@ -188,10 +201,10 @@ def export(
         for name, prop in asked.items()
     }
     try:
-        with watch.on_duty():
-            watch.enter("exploring")
-            graph = Graph(Machine(compile_model(loaded, FALSE, TRUE, list(labels.values()))), loaded._initial)
-            graph.expand_breadth_first(max_states or 1 << 62, lambda: watch.poll_explored(graph.explored))
+        with monitor.running():
+            monitor.enter("exploring")
+            graph = Graph(NextStateGenerator(compile_model(loaded, FALSE, TRUE, list(labels.values()))), loaded.initial)
+            graph.expand_breadth_first(max_states or 1 << 62, lambda: monitor.poll_explored(graph.explored))
             if graph.fringe:
                 raise Stop("state limit")
     except Stop as stop:
@@ -200,6 +213,6 @@ def export(
     write_listing(listing_of(loaded, graph, graph.automaton.kind, holds, semantics), out, named)
 
 
-def state_tests(graph: Graph, machine: Machine | None = None) -> Array:
+def state_tests(graph: Graph, generator: NextStateGenerator | None = None) -> Array:
     """bool[tests, states]. The root is no state, and passes none."""
-    return np.pad((machine or graph.machine).test(graph.keys[1:]), ((0, 0), (1, 0)))
+    return np.pad((generator or graph.generator).test(graph.keys[1:]), ((0, 0), (1, 0)))

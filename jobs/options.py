@@ -7,8 +7,10 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar
 
+from subreach.distrib.settings import Method, Placement
 from subreach.explore.strategies import STRATEGIES
 from subreach.runtime.errors import InputError, unknown
+from subreach.runtime.monitor import RunMonitor
 from subreach.solver.registry import SOLVERS
 
 if TYPE_CHECKING:
@@ -57,12 +59,9 @@ def require_one_of(name: str, value: Any, allowed: Collection[str]) -> None:
 
 
 @dataclass(frozen=True)
-class JobOptions:
+class JobOptions(Placement):
     """Where work runs, and for how long."""
 
-    workers: int | None = None
-    address: str | None = None
-    threads: int | None = None
     time_limit: float | None = None
     memory_limit: float | None = None  # in GB
     progress: "Callable[[Progress], None] | None" = None
@@ -77,19 +76,15 @@ class JobOptions:
         if self.progress is not None and not callable(self.progress):
             raise InputError("progress must be a function of one argument")
 
+    def new_monitor(self) -> RunMonitor:
+        """Its clock starts now."""
+        return RunMonitor(self.time_limit, self.memory_limit, self.progress)
+
 
 @dataclass(frozen=True)
-class CheckOptions(JobOptions):
-    epsilon: float = 1e-4
-    relative: bool = False
-    semantics: Literal["early", "late"] = "early"
-    solver: "str | CustomSolver" = "adaptive"
-    explore: str = "auto"
-    nsim: int | None = None
-    seed: int = 0
+class CheckOptions(JobOptions, Method):
     store: str | os.PathLike[str] | None = None
     resume: bool = False
-    max_states: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

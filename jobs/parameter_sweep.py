@@ -10,12 +10,12 @@ from decimal import Decimal, InvalidOperation
 from typing import Any, Unpack
 
 from subreach.distrib.ray.session import ray_session
-from subreach.model.definition import Model
+from subreach.model.definition import Model, ModelDefinition, definition_of
 from subreach.model.formats.reading import find_property
 from subreach.model.language.constants import parse_value
 from subreach.runtime.errors import InputError, StoppedError, SubreachError
-from subreach.runtime.monitor import Stop, Watch
-from subreach.storage.loading import PathLike, as_model, input_files
+from subreach.runtime.monitor import RunMonitor, Stop
+from subreach.storage.loading import PathLike, input_files, load_definition
 
 from .check import check_property
 from .options import CheckKeywords, CheckOptions, from_keywords
@@ -36,12 +36,16 @@ class Point:
 
     def without_states(self) -> "Point":
         """The same numbers in little memory. The result then has no scheduler and no curve."""
-        result = self.result and replace(self.result, _background=replace(self.result._background, outcome=None))
+        result = self.result and replace(self.result, _record=replace(self.result._record, last_solve=None))
         return replace(self, result=result)
 
     def to_dict(self) -> dict[str, Any]:
-        outcome = self.result.to_dict() if self.result else {"error": str(self.error)}
-        return outcome | {"constants": self.constants, "name": self.property}
+        last_solve = self.result.to_dict() if self.result else {"error": str(self.error)}
+        return last_solve | {"constants": self.constants, "name": self.property}
+
+
+def input_files_of(point: Point) -> tuple[str, ...]:
+    return point._files
 
 
 def _too_many() -> InputError:
@@ -78,17 +82,17 @@ def combinations(constants: Mapping[str, Any] | None) -> list[dict[str, Any]]:
     return [dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*values.values())]
 
 
-def property_names(model: Model, asked: Sequence[str | None]) -> Sequence[str | None]:
+def property_names(model: ModelDefinition, asked: Sequence[str | None]) -> Sequence[str | None]:
     """Without a request: the default property, or else every one."""
     return asked or ([None] if "default" in model.properties or not model.properties else model.properties)
 
 
-class _Sweep:
+class _ParameterSweep:
     def __init__(self, options: CheckOptions, stack: ExitStack, is_single: bool) -> None:
         self._options, self._stack, self._is_single = options, stack, is_single
         self._connected = False
 
-    def _check(self, model: Model, name: str | None, watch: Watch, folder: str | None) -> Result:
+    def _check(self, model: ModelDefinition, name: str | None, monitor: RunMonitor, folder: str | None) -> Result:
         prop, options = find_property(model, name), self._options
         if folder is not None and options.store is not None:
             root, mark, query = str(options.store).partition("?")
@@ -96,11 +100,11 @@ class _Sweep:
                 options, store=f"{root.rstrip('/')}/{re.sub(r'[^A-Za-z0-9_.,=+-]', '_', folder)}{mark}{query}"
             )
         if folder is not None and not self._connected:  # one cluster serves all points
-            with watch.on_duty():
-                watch.enter("starting workers")
-                self._stack.enter_context(ray_session(options.workers, options.address, watch.poll))
+            with monitor.running():
+                monitor.enter("starting workers")
+                self._stack.enter_context(ray_session(options.workers, options.address, monitor.poll))
             self._connected = True
-        return check_property(model, prop, options, watch)
+        return check_property(model, prop, options, monitor)
 
     def points(
         self,
@@ -109,9 +113,9 @@ class _Sweep:
         asked: Sequence[str | None],
         properties: PathLike | None,
     ) -> Iterator[Point]:
-        watch = Watch(self._options)
+        monitor = self._options.new_monitor()
         try:
-            model = as_model(source, constants, properties)
+            model = load_definition(source, constants, properties)
         except SubreachError as error:
             yield Point(constants, None, None, error)
             return
@@ -120,10 +124,10 @@ class _Sweep:
             parts = [f"{key}={value}" for key, value in constants.items()] + [f"property{number}"] * (len(names) > 1)
             folder = None if self._is_single and len(names) == 1 else ",".join(parts)
             try:
-                yield Point(constants, name, self._check(model, name, watch, folder), None)
+                yield Point(constants, name, self._check(model, name, monitor, folder), None)
             except SubreachError as error:
                 yield Point(constants, name, None, error.with_traceback(None))
-            watch = Watch(self._options)
+            monitor = self._options.new_monitor()
 
 
 def sweep(
@@ -136,15 +140,23 @@ def sweep(
 ) -> Iterator[Point]:
     """Checks each combination of constants against each property, and gives the points as they finish.
 
-    A constant may be a sequence, or a range such as "8:4:24". Without `property`, all of the model's are checked.
-    A point that fails does not stop the others; Ctrl-C does. Limits apply to each point, and each gets its own
-    folder in a store.
+    A point that fails does not stop the others; Ctrl-C does.
+
+    Args:
+        model: A Model, or anything that `load` reads.
+        property: One formula or name, or several. Without it, the default property or else all of the model's.
+        constants: Each may be a value, a sequence, or a range such as "8:4:24".
+        properties: A PRISM property file.
+        options: As for `check`. Limits apply to each point, and each gets its own folder in a store.
+
+    >>> [point.constants["k"] for point in subreach.sweep("erlang", constants={"k": "10:10:30"})]
+    [10, 20, 30]
     """
     settings, chosen = from_keywords(CheckOptions, options), combinations(constants)
     asked = [property] if isinstance(property, str) else list(property or ())
-    files = model._files if isinstance(model, Model) else input_files(model, properties)
+    files = definition_of(model).files if isinstance(model, Model) else input_files(model, properties)
     with ExitStack() as stack:
-        run = _Sweep(settings, stack, len(chosen) == 1)
+        run = _ParameterSweep(settings, stack, len(chosen) == 1)
         try:
             for values in chosen:
                 for point in run.points(model, values, asked, properties):

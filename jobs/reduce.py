@@ -9,16 +9,16 @@ import numpy as np
 
 from subreach.distrib.pool import Batches, Pool, Task
 from subreach.distrib.ray.session import ray_session
-from subreach.distrib.workers import crew, thread_count
+from subreach.distrib.workers import open_pool
 from subreach.model.definition import Model
 from subreach.model.formats.reading import find_property
-from subreach.model.layout import Array
 from subreach.model.rows import GOAL, UNEXPLORED
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, StoppedError
-from subreach.runtime.monitor import Stop, Watch
-from subreach.solver.algorithms.greedy import Candidate, deepest_cut, reachable
+from subreach.runtime.monitor import RunMonitor, Stop
+from subreach.solver.algorithms.greedy import ExploredModel, deepest_cut, reachable
 from subreach.solver.interface import Query
-from subreach.storage.loading import PathLike, as_model
+from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import Location
 from subreach.storage.outputs import is_same_file
 
@@ -42,15 +42,15 @@ class Reduction:
     property: str
 
 
-def _rank(candidate: Candidate, states: Array, query: Query, pool: Pool, watch: Watch) -> Array:
+def _rank(explored_model: ExploredModel, states: Array, query: Query, pool: Pool, monitor: RunMonitor) -> Array:
     """The states by rising influence. Among equals, the one explored last goes first."""
-    influence, published = np.zeros(len(candidate.order)), pool.publish(candidate)
+    influence, published = np.zeros(len(explored_model.order)), pool.publish(explored_model)
     batches, done, last = Batches(len(states), pool.workers, 1, _SECONDS_PER_BATCH), 0, time.monotonic()
     tasks = (Task((published, states[first:end], query)) for first, end in batches)
     for ranked, values in pool.run("sampler", "influences", tasks):
         batches.measured(len(ranked), pool.workers * (time.monotonic() - last))
         influence[ranked], done, last = values, done + len(ranked), time.monotonic()
-        watch.poll(done / len(states))
+        monitor.poll(done / len(states))
     return states[::-1][np.argsort(influence[states[::-1]], kind="stable")]
 
 
@@ -65,39 +65,48 @@ def reduce(
 ) -> Reduction:
     """Finds few states that still give an interval of width epsilon. Raises StoppedError at a limit.
 
-    `out` gets the reduced model, with the labels `goal` and `fringe`: reaching the goal gives the lower bound, and
-    reaching either gives the upper one.
+    Args:
+        model: A Model, or anything that `load` reads.
+        constants, properties: As for `load`.
+        property: What the sub-model must answer.
+        out: A .jani, .drn or .umb file for the reduced model, with the labels `goal` and `fringe`. Reaching the goal
+            gives the lower bound, and reaching either gives the upper one.
+        options: As for `check`.
+
+    >>> reduction = subreach.reduce("erlang", constants={"k": 100}, epsilon=0.01)
+    >>> reduction.kept < 100
+    True
     """
     settings = from_keywords(CheckOptions, options)
-    watch, loaded = Watch(settings), as_model(model, constants, properties)
+    monitor, loaded = settings.new_monitor(), load_definition(model, constants, properties)
     prop = find_property(loaded, property)
     if prop.threshold:
         raise InputError("a reduction needs a property that asks for a value, such as Pmax=?")
     if out is not None:
-        model_file(out, loaded._files)
+        model_file(out, loaded.files)
         if settings.store is not None and is_same_file(out, Location.of(settings.store).address):
             raise InputError("the reduced model and the store cannot have one name", str(out))
     try:
-        with watch.on_duty(), ray_session(settings.workers, settings.address, watch.poll):
-            first = check_property(loaded, prop, replace(settings, epsilon=_SOLVER_SHARE * settings.epsilon), watch)
+        with monitor.running(), ray_session(settings.workers, settings.address, monitor.poll):
+            first = check_property(loaded, prop, replace(settings, epsilon=_SOLVER_SHARE * settings.epsilon), monitor)
             if first.stopped:
                 raise Stop(first.stopped)
             graph, epsilon = (
-                first._background.finished_solve().graph,
+                first._record.finished_solve().graph,
                 settings.epsilon * (first.lower if settings.relative else 1),
             )
-            candidate = Candidate(graph.automaton, graph.order(), prop.direction == "max", settings.semantics)
+            explored_model = ExploredModel(graph.automaton, graph.order(), prop.direction == "max", settings.semantics)
             query = Query(prop.time_bound, max(_SOLVER_SHARE * epsilon, 1e-200), max(first.upper, 1e-200))
-            with crew(graph.machine, settings, watch, "sampler") as pool:
-                watch.enter("ranking")
-                ranked = _rank(candidate, graph.storage.history[: graph.explored], query, pool, watch)
-            watch.enter("bisecting")
+            with open_pool(graph.generator, settings, monitor, "sampler") as pool:
+                monitor.enter("ranking")
+                ranked = _rank(explored_model, graph.arrays.history[: graph.explored], query, pool, monitor)
+            monitor.enter("bisecting")
             cut, bounds = deepest_cut(
-                candidate, ranked, epsilon, replace(query, threads=thread_count(settings), poll=watch.poll)
+                explored_model, ranked, epsilon, replace(query, threads=settings.thread_count, poll=monitor.poll)
             )
     except Stop as stop:
         raise StoppedError(stop.reason, loaded.name) from None
-    kind = candidate.without(ranked[:cut])
+    kind = explored_model.without(ranked[:cut])
     if out is not None:
         listing = listing_of(
             loaded, graph, kind, {"goal": kind == GOAL, "fringe": kind == UNEXPLORED}, settings.semantics
@@ -105,4 +114,4 @@ def reduce(
         either = {"op": "∨", "left": "goal", "right": "fringe"}
         write_listing(listing, out, {"lower": (prop, "goal", True), "upper": (prop, either, True)})
     kept = int(reachable(graph.automaton._replace(kind=kind))[ranked[cut:]].sum())
-    return Reduction(*bounds, graph.explored, kept, watch.seconds, prop.text)
+    return Reduction(*bounds, graph.explored, kept, monitor.seconds, prop.text)

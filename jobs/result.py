@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from subreach.distrib.coordinator import Outcome
-from subreach.model.definition import Model
+from subreach.distrib.coordinator import LastSolve
+from subreach.model.definition import ModelDefinition
 from subreach.model.language.properties import Property
 from subreach.runtime.errors import InputError
 from subreach.runtime.progress import Progress
@@ -24,20 +24,24 @@ _CURVE_PRECISION = 2e-3  # relative to the value: finer than a plot can show
 
 
 @dataclass(frozen=True)
-class Background:
+class RunRecord:
     """What a result was made from. The graph stays in memory for as long as the result does."""
 
-    model: Model
+    model: ModelDefinition
     prop: Property
     options: CheckOptions
-    outcome: Outcome | None
+    history: Sequence[Progress]
+    last_solve: LastSolve | None
 
-    def finished_solve(self) -> Outcome:
-        if self.outcome is None:
+    def finished_solve(self) -> LastSolve:
+        if self.last_solve is None:
             raise InputError(
                 "this result has no solution: the run was stopped before its first, or the states were dropped"
             )
-        return self.outcome
+        return self.last_solve
+
+    def busiest_decisions(self, count: int) -> list[dict[str, Any]]:
+        return busiest_decisions(self.model, self.finished_solve(), count)
 
 
 @dataclass(frozen=True)
@@ -57,13 +61,12 @@ class Result:
     property: str
     notes: tuple[str, ...]
     timings: dict[str, float] = field(repr=False)  # seconds by phase
-    _history: Sequence[Progress] = field(repr=False)
-    _background: Background = field(repr=False, compare=False)
+    _record: RunRecord = field(repr=False, compare=False)
 
     @cached_property
     def scheduler(self) -> Scheduler:
         """Decisions whose own probability lies in [lower, upper]."""
-        made = self._background
+        made = self._record
         return make_scheduler(made.model, made.prop, made.options.semantics, made.finished_solve())
 
     def to_dict(self) -> dict[str, Any]:
@@ -84,14 +87,14 @@ class Result:
         import pyarrow as pa
 
         names = ("round", "explored", "lower", "upper", "seconds")
-        return pa.table({name: [getattr(entry, name) for entry in self._history] for name in names})
+        return pa.table({name: [getattr(entry, name) for entry in self._record.history] for name in names})
 
     def curve(self, points: int = 41) -> Any:
         """A `pyarrow.Table` of sound bounds for time bounds from 0 to the property's, from the same explored states."""
         import pyarrow as pa
 
         require_count("points", points, 2)
-        solved = self._background.finished_solve().solved
+        solved = self._record.finished_solve().solved
         times = np.linspace(0, solved.query.time_bound, points)
         precision = max(solved.query.precision, _CURVE_PRECISION * self.lower)
         query = replace(solved.query, precision=precision, earlier_times=times[:-1].tolist(), poll=lambda _: None)
@@ -100,20 +103,9 @@ class Result:
         lower, upper = np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
         return pa.table({"time": times, "lower": lower, "upper": upper})
 
-    def _has_solution(self) -> bool:
-        return self._background.outcome is not None
-
-    def _busiest_decisions(self, count: int) -> list[dict[str, Any]]:
-        made = self._background
-        return busiest_decisions(made.model, made.finished_solve(), count)
-
-    def _interval_text(self) -> str:
-        options = self._background.options
-        return interval_text(self.lower, self.upper, options.epsilon * (self.lower if options.relative else 1))
-
     def _question(self) -> str:
         """A JANI property has a name and no text."""
-        prop = self._background.prop
+        prop = self._record.prop
         return (
             self.property
             if "[" in self.property
@@ -121,18 +113,18 @@ class Result:
         )
 
     def _answer(self) -> str:
-        if self._background.prop.threshold is None:
-            return self._interval_text()
+        if self._record.prop.threshold is None:
+            return bounds_text(self)
         verdict = "undecided" if self.verdict is None else str(self.verdict).lower()
-        return f"{verdict}: the probability is in {self._interval_text()}"
-
-    def _effort(self) -> str:
-        status = "converged" if self.converged else f"stopped ({self.stopped})"
-        size = f"{counted(self.rounds, 'round')}, {counted(self.explored, 'state')}"
-        return f"{status} after {size} and {self.seconds:.2f} s"
+        return f"{verdict}: the probability is in {bounds_text(self)}"
 
     def __str__(self) -> str:
-        lines = [self._question(), f"  {self._answer()}", f"  {self._effort()}", *(f"  note: {n}" for n in self.notes)]
+        lines = [
+            self._question(),
+            f"  {self._answer()}",
+            f"  {effort_text(self)}",
+            *(f"  note: {n}" for n in self.notes),
+        ]
         return "\n".join(map(printable, lines))
 
     def _repr_html_(self) -> str:
@@ -140,8 +132,23 @@ class Result:
             ("Model", self.model),
             ("Property", self._question()),
             ("Result", self._answer()),
-            ("Run", self._effort()),
+            ("Run", effort_text(self)),
         ]
         rows += [("Note", note) for note in self.notes]
         cells = (f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>' for name, text in rows)
         return f"<table>{''.join(cells)}</table>"
+
+
+def record_of(result: Result) -> RunRecord:
+    return result._record
+
+
+def bounds_text(result: Result) -> str:
+    options = result._record.options
+    return interval_text(result.lower, result.upper, options.epsilon * (result.lower if options.relative else 1))
+
+
+def effort_text(result: Result) -> str:
+    status = "converged" if result.converged else f"stopped ({result.stopped})"
+    size = f"{counted(result.rounds, 'round')}, {counted(result.explored, 'state')}"
+    return f"{status} after {size} and {result.seconds:.2f} s"

@@ -11,13 +11,14 @@ from subreach.model.language.expressions import Expr, Value, var
 from subreach.model.language.initial_states import initial_keys
 from subreach.model.language.network import ModelType, Network
 from subreach.model.language.properties import Declared, Property
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, UnsupportedError, located
 
-from .layout import Array, Layout
+from .layout import Layout
 from .rows import Rows
 
 
-class Table(Protocol):
+class TransitionTable(Protocol):
     """Transitions that are stored rather than computed. It is pickled to reach the workers."""
 
     @property
@@ -32,7 +33,7 @@ class Table(Protocol):
 
     def fingerprint(self) -> str: ...
 
-    def portable(self) -> "Table":
+    def portable(self) -> "TransitionTable":
         """The same table for a worker that cannot see our files."""
 
 
@@ -60,76 +61,132 @@ def ready(expressions: Mapping[str, Expr]) -> dict[str, Callable[[], Expr]]:
     return {name: constant_function(expr) for name, expr in expressions.items()}
 
 
-class Model:
-    """A model with its constants filled in. Make one with `load`, `ModelBuilder` or `from_matrices`."""
+class ModelDefinition:
+    """A model with its constants filled in. `initial` holds the keys of its initial states."""
 
     def __init__(
-        self, name: str, type_: ModelType, layout: Layout, initial: Array, source: Network | Table, scope: Scope
+        self,
+        name: str,
+        type_: ModelType,
+        layout: Layout,
+        initial: Array,
+        source: Network | TransitionTable,
+        scope: Scope,
     ) -> None:
         self.name = name
         self.type = type_
-        self._layout = layout
-        self._initial = initial
-        self._source = source
-        self._scope = scope
-        self._files: tuple[str, ...] = ()  # those it was read from
+        self.layout = layout
+        self.initial = initial
+        self.source = source
+        self.scope = scope
+        self.files: tuple[str, ...] = ()  # those it was read from
         scope.initial_states = len(initial)
         scope.terms.update(ready({variable.name: var(variable) for variable in layout.variables}))
 
     @property
     def constants(self) -> dict[str, Value | None]:
-        return self._scope.constants.known_values()
+        return self.scope.constants.known_values()
 
     @property
     def variables(self) -> list[str]:
-        return [variable.name for variable in self._layout.variables]
+        return [variable.name for variable in self.layout.variables]
 
     @property
     def labels(self) -> list[str]:
-        return list(self._scope.labels)
+        return list(self.scope.labels)
 
     @property
     def properties(self) -> list[str]:
-        return [declared.name for declared in self._scope.properties]
+        return [declared.name for declared in self.scope.properties]
 
     @cached_property
-    def _fingerprint(self) -> str:
-        return self._source.fingerprint()
+    def fingerprint(self) -> str:
+        return self.source.fingerprint()
+
+
+class Model:
+    """A model with its constants filled in. Make one with `load`, `ModelBuilder` or `from_matrices`.
+
+    >>> model = subreach.load("polling", {"capacity": 4})
+    >>> model.type, model.variables[:2]
+    ('ma', ['q1', 'q2'])
+    """
+
+    def __init__(self, definition: ModelDefinition) -> None:
+        self._definition = definition
+
+    @property
+    def name(self) -> str:
+        """What results and errors call the model: its file, store or family."""
+        return self._definition.name
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self._definition.name = name
+
+    @property
+    def type(self) -> ModelType:
+        """One of "ctmc", "ctmdp" and "ma"."""
+        return self._definition.type
+
+    @property
+    def constants(self) -> dict[str, Value | None]:
+        """The value of each constant, or None for one that was left open."""
+        return self._definition.constants
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the variables that make up a state."""
+        return self._definition.variables
+
+    @property
+    def labels(self) -> list[str]:
+        """The names that a property can use in double quotes."""
+        return self._definition.labels
+
+    @property
+    def properties(self) -> list[str]:
+        """The names of the properties that came with the model."""
+        return self._definition.properties
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self.type}, {len(self.variables)} variables, labels {self.labels}>"
 
 
-def network_model(name: str, network: Network, scope: Scope) -> Model:
+def definition_of(model: Model) -> ModelDefinition:
+    return model._definition
+
+
+def network_model(name: str, network: Network, scope: Scope) -> ModelDefinition:
     layout = Layout(network.variables)
     with located(name):
         initial = initial_keys(network, layout)
     scope.labels.setdefault("init", network.is_initial)
     scope.labels.setdefault("deadlock", network.is_deadlock)
-    return Model(name, network.type, layout, initial, network, scope)
+    return ModelDefinition(name, network.type, layout, initial, network, scope)
 
 
 @dataclass(frozen=True)
-class Document:
+class ParsedModel:
     """A parsed file. It can be described even while constants are missing."""
 
     format: str
     type: ModelType
     scope: Scope
     variables: Sequence[str]
-    instantiate: Callable[[], Model]
+    instantiate: Callable[[], ModelDefinition]
     sizes: Mapping[str, Any] = field(default_factory=dict)
 
 
-def settle_direction(model: Model, prop: Property) -> Property:
+def settle_direction(model: ModelDefinition, prop: Property) -> Property:
     """The property with the one direction that covers both schedulers and initial states."""
-    several = len(model._initial) > 1
+    several = len(model.initial) > 1
     direction = prop.direction or (prop.threshold.deciding(every=True) if prop.threshold else None)
     if model.type == "ctmc":
         direction = (prop.over_initial if several else None) or direction
         if direction is None and several:
             raise InputError(
-                f"the model has {len(model._initial)} initial states, so P=? has no single value; "
+                f"the model has {len(model.initial)} initial states, so P=? has no single value; "
                 "ask for the best with Pmax=? or the worst with Pmin=?"
             )
     elif direction is None:

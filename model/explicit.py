@@ -14,12 +14,13 @@ import numpy as np
 from subreach.model.language.constants import Constants
 from subreach.model.language.expressions import Expr, Variable, apply, const, ite, var
 from subreach.model.language.network import ModelType
+from subreach.runtime.arrays import Array, offsets, spans
 from subreach.runtime.errors import InputError, UnsupportedError
 
 from . import limits
-from .definition import Model, Scope, ready
-from .layout import Array, Layout
-from .rows import ABSORBING, CONTROLLED, INSTANT, SMALLEST_WEIGHT, TIMED, Rows, offsets, spans
+from .definition import Model, ModelDefinition, Scope, ready
+from .layout import Layout
+from .rows import ABSORBING, CONTROLLED, INSTANT, SMALLEST_WEIGHT, TIMED, Rows
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class MemoryTable:
 
 
 @dataclass
-class Listing:
+class ExplicitModel:
     """What a reader found. Choices come in any order, and their branches follow one another."""
 
     name: str
@@ -71,7 +72,7 @@ class Listing:
             raise InputError(f"{problem(choice)}, in state {title}", self.place_of_choice(choice))
 
 
-def _checked_weights(listing: Listing) -> Array:
+def _checked_weights(listing: ExplicitModel) -> Array:
     """Rates for timed choices, and probabilities that sum to 1 for instant ones."""
     start, weight, timed = offsets(listing.branch_counts), listing.weight, listing.timed
 
@@ -99,7 +100,7 @@ def _checked_weights(listing: Listing) -> Array:
     return weight
 
 
-def _rows(listing: Listing, keys: Array) -> Rows:
+def _rows(listing: ExplicitModel, keys: Array) -> Rows:
     weight, target, counts = _checked_weights(listing), listing.target, listing.branch_counts
     if not weight.all():
         counts = np.add.reduceat(weight > 0, offsets(counts)[:-1], dtype=np.int64)
@@ -148,7 +149,7 @@ def _is_among(number: Variable, states: Array, label: str) -> Expr:
     return between(0, len(changes))
 
 
-def explicit_model(listing: Listing) -> Model:
+def explicit_model(listing: ExplicitModel) -> ModelDefinition:
     if not len(listing.initial):
         raise InputError("the model has no initial state", listing.name)
     if len(listing.initial) > limits.INITIAL_STATES:
@@ -168,16 +169,22 @@ def explicit_model(listing: Listing) -> Model:
     initial = np.unique(listing.initial).astype(np.int64)
     for label, states in (("init", initial), ("deadlock", np.flatnonzero(rows.kind == ABSORBING))):
         scope.labels.setdefault(label, partial(_is_among, number, states, label))
-    return Model(listing.name, listing.type, layout, keys[initial], table, scope)
+    return ModelDefinition(listing.name, listing.type, layout, keys[initial], table, scope)
 
 
 def from_matrices(
     rates: Mapping[str, Any], initial: int | Sequence[int] = 0, labels: Mapping[str, Any] | None = None
 ) -> Model:
-    """A CTMDP from one square rate matrix per action, sparse or dense; a single matrix gives a CTMC.
+    """A CTMDP from one square rate matrix per action. A single matrix gives a CTMC.
 
-    An action is enabled in the states whose row has a positive entry. A label is a list of state numbers or a
-    Boolean mask. The state's number is the variable `state`.
+    Args:
+        rates: A sparse or dense matrix for each action's name. An action is enabled where its row has a rate.
+        initial: The number of the initial state, or of several. A state's number is the variable `state`.
+        labels: For each name, a list of state numbers or a Boolean mask.
+
+    >>> chain = subreach.from_matrices({"fail": [[0, 1], [0, 0]]}, labels={"down": [1]})
+    >>> round(subreach.check(chain, 'P=? [F<=1 "down"]').lower, 3)
+    0.632
     """
     from scipy.sparse import csr_array
 
@@ -201,7 +208,7 @@ def from_matrices(
     counts = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
     action, source = np.divmod(np.flatnonzero(counts), states)
     names = [str(name) for name in rates]
-    listing = Listing(
+    listing = ExplicitModel(
         name="matrices",
         type="ctmc" if len(matrices) == 1 else "ctmdp",
         states=states,
@@ -216,4 +223,4 @@ def from_matrices(
         place_of_choice=lambda choice: f"matrix {names[action[choice]]}",
         labels={name: mask(selection, f"label {name}") for name, selection in (labels or {}).items()},
     )
-    return explicit_model(listing)
+    return Model(explicit_model(listing))

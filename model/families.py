@@ -9,7 +9,7 @@ from subreach.model.language.constants import Given, typed_value
 from subreach.model.language.terms import Operand, Term, all_of, any_of
 from subreach.runtime.errors import InputError
 
-from .definition import Document
+from .definition import ParsedModel, definition_of
 
 _MOST_COMMANDS = 20_000
 
@@ -144,7 +144,7 @@ FAMILIES: dict[str, tuple[Callable[..., ModelBuilder], float]] = {
 }
 
 
-def family_document(name: str, given: Given) -> Document:
+def parse_family(name: str, given: Given) -> ParsedModel:
     """A family's parameters are its constants. Other given constants may belong to a property file."""
     family, time_bound = FAMILIES[name]
     parameters = inspect.signature(family).parameters
@@ -159,6 +159,6 @@ def family_document(name: str, given: Given) -> Document:
     builder.constant("T", typed_value("T", given.get("T", time_bound), "real"))
     for key, value in values.items():
         builder.constant(key, value)
-    model = builder.build()
-    model._scope.constants.given.update(given)
-    return Document("built-in family", model.type, model._scope, model.variables, lambda: model)
+    model = definition_of(builder.build())
+    model.scope.constants.given.update(given)
+    return ParsedModel("built-in family", model.type, model.scope, model.variables, lambda: model)

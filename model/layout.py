@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from subreach.model.language.expressions import Value, Variable
+from subreach.runtime.arrays import Array
 
-Array = NDArray[Any]
 _USABLE_BITS = 63
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .layout import Array
+from subreach.runtime.arrays import Array, Indices, Keys, Values, offsets, spans
 
 # What a state is. Rows hold the last four kinds; the first two exist only relative to a run and its property.
 UNEXPLORED = 0
@@ -21,26 +21,13 @@ SMALLEST_NORMAL, SMALLEST_WEIGHT = 2.0**-1022, 2.0**-1074
 
 
 class Rows(NamedTuple):
-    keys: Array  # int64[states, words]
+    keys: Keys  # int64[states, words]
     kind: Array  # int8[states]
-    choice_start: Array  # int64[states + 1]
-    action: Array  # int32[choices], an index into the model's action names
-    branch_start: Array  # int64[choices + 1]
-    target: Array  # int64[branches, words]
-    weight: Array  # float64[branches]
-
-
-def offsets(counts: Array) -> Array:
-    result = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=result[1:])
-    return result
-
-
-def spans(begin: Array, counts: Array) -> Array:
-    """The concatenation of range(begin[i], begin[i] + counts[i])."""
-    start = offsets(counts)
-    result: Array = np.repeat(begin - start[:-1], counts) + np.arange(start[-1])
-    return result
+    choice_start: Indices  # int64[states + 1]
+    action: Indices  # int32[choices], an index into the model's action names
+    branch_start: Indices  # int64[choices + 1]
+    target: Keys  # int64[branches, words]
+    weight: Values  # float64[branches]
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:
@@ -57,7 +44,7 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
     )
 
 
-def take(rows: Rows, indices: Array) -> Rows:
+def take(rows: Rows, indices: Indices) -> Rows:
     choice_counts = rows.choice_start[indices + 1] - rows.choice_start[indices]
     choices = spans(rows.choice_start[indices], choice_counts)
     branch_counts = rows.branch_start[choices + 1] - rows.branch_start[choices]
@@ -73,10 +60,10 @@ def take(rows: Rows, indices: Array) -> Rows:
     )
 
 
-def key_order(keys: Array) -> Array:
+def key_order(keys: Keys) -> Array:
     """The permutation that sorts distinct keys."""
     return np.argsort(keys[:, 0]) if keys.shape[1] == 1 else np.lexsort(keys.T[::-1])
 
 
-def sorted_keys(keys: Array) -> Array:
+def sorted_keys(keys: Keys) -> Array:
     return np.sort(keys[:, 0]).reshape(-1, 1) if keys.shape[1] == 1 else keys[key_order(keys)]

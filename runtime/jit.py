@@ -22,7 +22,7 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 from numba.core.runtime import rtsys
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array
 
 from .cache import cache_folder
 

@@ -1,4 +1,4 @@
-"""Watches over a job: its clock, its limits, signals, and the reports to its caller.
+"""Monitors a job: its clock, its limits, signals, and the reports to its caller.
 
 Long work calls `poll` a few times a second. A signal only sets a flag, so that nothing is cut off half done.
 """
@@ -7,19 +7,16 @@ import signal
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-from subreach.jobs.options import JobOptions
-
 from .jit import on_compile
+from .machine import free_memory
 from .progress import Progress
 
 _REPORT_SECONDS = 0.1
-_RESERVE_SHARE, _RESERVE_BYTES = 0.02, 300e6  # of the machine's memory, left to others
 _SIGNALS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
 
 
@@ -30,22 +27,11 @@ class Stop(BaseException):
         self.reason = reason
 
 
-def _free_in_container() -> float:
-    for folder, limit, usage, cache in (
-        ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
-        ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-    ):
-        try:
-            statistics = dict(line.split() for line in Path(folder, "memory.stat").read_text().splitlines())
-            return int(Path(folder, limit).read_text()) - int(Path(folder, usage).read_text()) + int(statistics[cache])
-        except (OSError, ValueError, KeyError):
-            continue
-    return float("inf")
-
-
-class Watch:
-    def __init__(self, options: JobOptions) -> None:
-        self._options = options
+class RunMonitor:
+    def __init__(
+        self, time_limit: float | None, memory_limit: float | None, progress: Callable[[Progress], None] | None
+    ) -> None:
+        self._time_limit, self._memory_limit, self._progress = time_limit, memory_limit, progress
         self._started = self._reported = self._phase_started = time.monotonic()
         self._signal: str | None = None
         self._compiling = False
@@ -58,18 +44,11 @@ class Watch:
         return time.monotonic() - self._started
 
     def free_memory(self) -> float:
-        """The bytes that this process may still take."""
-        import psutil
-
-        machine = psutil.virtual_memory()
-        free = min(machine.available, _free_in_container()) - max(_RESERVE_BYTES, _RESERVE_SHARE * machine.total)
-        if self._options.memory_limit:
-            free = min(free, 1e9 * self._options.memory_limit - psutil.Process().memory_info().rss)
-        return float(free)
+        return free_memory(self._memory_limit)
 
     def report(self, phase: str | None = None) -> None:
-        if self._options.progress:
-            self._options.progress(replace(self.state, phase=phase or self.state.phase, seconds=self.seconds))
+        if self._progress:
+            self._progress(replace(self.state, phase=phase or self.state.phase, seconds=self.seconds))
 
     def update(self, **changes: Any) -> None:
         self.state = replace(self.state, **changes)
@@ -83,7 +62,7 @@ class Watch:
     def _stop_if_asked(self) -> None:
         if self._signal:
             raise Stop(self._signal)
-        if self._options.time_limit and self.seconds > self._options.time_limit:
+        if self._time_limit and self.seconds > self._time_limit:
             raise Stop("time limit")
 
     def poll(self, done: float | None = None) -> None:
@@ -118,7 +97,7 @@ class Watch:
         return {number: signal.signal(number, self._note_signal) for number in _SIGNALS}
 
     @contextmanager
-    def on_duty(self) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         before = self.take_signals()
         try:
             with on_compile(self._note_compiling):

@@ -5,7 +5,6 @@ which its cache holds, and then any that nobody has begun: so one that has lost 
 computed in the same way by whichever thread, and the result does not depend on how many there are.
 """
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, Self, TypeVar
@@ -14,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array, Indices
 
 from .intrinsics import call_llvm, define, element
 from .jit import inline
@@ -54,38 +53,27 @@ def _yield_core(_context: Any) -> Any:
 
 
 @inline
-def next_part(board: Array, phase: int, thread: int, finished_one: bool) -> int:
+def next_part(barrier: Array, phase: int, thread: int, finished_one: bool) -> int:
     """A part of the phase for this thread to do, or -1 once all are done. Phases count from 1 in each run."""
-    threads = board[_THREADS]
+    threads = barrier[_THREADS]
     if threads == 1:
         return -1 if finished_one else 0
     if finished_one:
-        _fetch_and_add(board, _FINISHED, 1)
+        _fetch_and_add(barrier, _FINISHED, 1)
     for offset in range(int(finished_one), threads):
         part = thread + offset - (threads if thread + offset >= threads else 0)
         claim = _CLAIMS + _LINE * part
-        if _observe(board, claim) < phase and _fetch_and_raise(board, claim, phase) < phase:
+        if _observe(barrier, claim) < phase and _fetch_and_raise(barrier, claim, phase) < phase:
             return int(part)
     spins = 0
-    while _observe(board, _FINISHED) < phase * threads and not _observe(board, _ABANDONED):
+    while _observe(barrier, _FINISHED) < phase * threads and not _observe(barrier, _ABANDONED):
         spins += 1
         if spins > _SPINS_BEFORE_YIELD:
             _yield_core()
     return -1
 
 
-def usable_cores() -> int:
-    """The cores that this process may use, within a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    try:
-        with open("/sys/fs/cgroup/cpu.max") as quota:
-            allowed, period = map(int, quota.read().split())
-    except (OSError, ValueError):
-        return cores
-    return max(1, min(cores, allowed // period))
-
-
-def even_split(work_before: Array, begin: int, end: int, threads: int) -> Array:
+def even_split(work_before: Indices, begin: int, end: int, threads: int) -> Array:
     """threads + 1 bounds that cut begin..end into parts of equal work."""
     shares = np.linspace(work_before[begin], work_before[end], threads + 1).astype(work_before.dtype)
     bounds = begin + np.searchsorted(work_before[begin:end], shares)
@@ -99,12 +87,12 @@ def slices(steps: int, work_per_step: int) -> Iterator[tuple[int, int]]:
     return ((first, min(steps, first + length)) for first in range(0, max(steps, 1), length))
 
 
-class Team:
+class ThreadGroup:
     def __init__(self, most_threads: int, work_per_step: int) -> None:
         self.threads = max(1, min(most_threads, work_per_step // _WORK_PER_THREAD))
-        self._board = np.zeros(_CLAIMS + _LINE * self.threads, np.int64)
-        self._board[_THREADS] = self.threads
-        self._helpers = ThreadPoolExecutor(max(1, self.threads - 1), "subreach-sweep")
+        self._barrier = np.zeros(_CLAIMS + _LINE * self.threads, np.int64)
+        self._barrier[_THREADS] = self.threads
+        self._helpers = ThreadPoolExecutor(max(1, self.threads - 1), "subreach-solver")
 
     def __enter__(self) -> Self:
         return self
@@ -114,14 +102,14 @@ class Team:
 
     def _take_part(self, function: Callable[..., T], args: tuple[Any, ...], thread: int) -> T:
         try:
-            return function(*args, self._board, thread)
+            return function(*args, self._barrier, thread)
         except BaseException:
-            self._board[_ABANDONED] = 1
+            self._barrier[_ABANDONED] = 1
             raise
 
     def run(self, function: Callable[..., T], *args: Any) -> T:
-        """Calls function(*args, board, thread) on every thread, and returns the first one's result."""
-        self._board[_FINISHED:] = 0
+        """Calls function(*args, barrier, thread) on every thread, and returns the first one's result."""
+        self._barrier[_FINISHED:] = 0
         helping = [self._helpers.submit(self._take_part, function, args, i) for i in range(1, self.threads)]
         try:
             result = self._take_part(function, args, 0)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from subreach.model.layout import Array
-from subreach.solver.schedulers.policy import Timeline
+from subreach.runtime.arrays import Array
+from subreach.solver.schedulers.policy import PolicyHistory
 from subreach.solver.submodel.matrix import SubModel
 
-LOWER, UPPER = 0, 1  # the two sub-models, and their lanes in a sweep
+LOWER, UPPER = 0, 1  # the two sub-models, and their lanes in a vector
 UNDERFLOW = 1e-230  # covers all that kernels add or drop to keep clear of subnormal numbers
 MOST_JUMPS = 1e13  # beyond this, the allowance for rounding would leave no digit
 
@@ -59,11 +59,11 @@ class Solution:
 
     bounds: tuple[Bounds, Bounds]
     # The value of each policy lies within its sub-model's bounds.
-    timelines: tuple[Timeline, Timeline] | None = None
+    histories: tuple[PolicyHistory, PolicyHistory] | None = None
     calibration: float | None = None
     curve: Sequence[Bounds] = ()  # on the model's value, at the query's earlier times
     hits: tuple[Array, Array] | None = None  # per row, if they came for free: see `hitting.row_visits`
-    steps: int = field(default=0, compare=False)  # sweeps taken: a measure of the work that no clock disturbs
+    steps: int = field(default=0, compare=False)  # Bellman steps: a measure of the work that no clock disturbs
 
     @property
     def interval(self) -> Bounds:

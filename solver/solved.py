@@ -4,38 +4,40 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subreach.model.layout import Array
-from subreach.solver.algorithms.hitting import Hits, fringe_hits, row_visits
-from subreach.solver.schedulers.policy import Origins, Policy
+from subreach.runtime.arrays import Array
+from subreach.solver.algorithms.hitting import FringeHits, fringe_hits, row_visits
+from subreach.solver.schedulers.policy import Policy, StateMapping
 from subreach.solver.submodel.matrix import SubModel
 
 from .interface import LOWER, UPPER, Query, Solution
 
 
 @dataclass(frozen=True)
-class Solved:
+class SolvedSubModel:
     """For a maximum the upper sub-model is the optimistic one, and for a minimum the lower."""
 
     submodel: SubModel
-    origins: Origins
+    state_mapping: StateMapping
     query: Query
     solution: Solution
 
     def _by_node(self, optimistic: bool) -> Policy:
-        assert self.solution.timelines
-        return self.solution.timelines[UPPER if optimistic == self.submodel.maximise else LOWER].policy()
+        assert self.solution.histories
+        return self.solution.histories[UPPER if optimistic == self.submodel.maximise else LOWER].policy()
 
     def policy(self, optimistic: bool) -> Policy:
         """By state. The optimistic one steers exploration; the other achieves its bound whatever the fringe holds."""
-        return self.origins.translate(self._by_node(optimistic), self.query.time_bound)
+        return self.state_mapping.translate(self._by_node(optimistic), self.query.time_bound)
 
-    def fringe_hits(self) -> Hits:
+    def fringe_hits(self) -> FringeHits:
         visits = self.solution.hits or row_visits(self.submodel, self._by_node(True), self.query)
         return fringe_hits(self.submodel, visits)
 
     def decision_visits(self) -> tuple[Array, Array]:
         """The states with a real choice, and an estimate of how often the returned scheduler meets each."""
         choice_start = self.submodel.matrix.choice_start.astype(np.int64)
-        per_row, _ = row_visits(self.submodel, self._by_node(False), self.query, curiosity=0.0)
+        per_row, _ = row_visits(self.submodel, self._by_node(False), self.query, off_policy_share=0.0)
         deciding = np.diff(choice_start) > 1
-        return self.origins.states_of(np.flatnonzero(deciding)), np.add.reduceat(per_row, choice_start[:-1])[deciding]
+        return self.state_mapping.states_of(np.flatnonzero(deciding)), np.add.reduceat(per_row, choice_start[:-1])[
+            deciding
+        ]

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from subreach.model import limits
-from subreach.model.definition import Document, Model
+from subreach.model.definition import Model, ModelDefinition, ParsedModel
 from subreach.model.formats.reading import find_property
 from subreach.model.language.expressions import INT_MAX, INT_MIN, Variable
 from subreach.model.language.properties import Declared
 from subreach.runtime.errors import InputError, MissingConstantsError, UnsupportedError
 
-from .loading import PathLike, as_model, open_document
+from .loading import PathLike, load_definition, parse_model
 
 
 def _range(variable: Variable) -> str:
@@ -19,7 +19,7 @@ def _range(variable: Variable) -> str:
     return f"{'' if variable.low == INT_MIN else variable.low}..{'' if variable.high == INT_MAX else variable.high}"
 
 
-def _problem(declared: Declared, model: Model | None) -> str | None:
+def _problem(declared: Declared, model: ModelDefinition | None) -> str | None:
     """Why the property cannot be checked. Missing constants are reported on their own."""
     try:
         _ = find_property(model, declared.name) if model else declared.read()
@@ -35,12 +35,20 @@ def _problem(declared: Declared, model: Model | None) -> str | None:
 def info(
     model: Model | PathLike, constants: Mapping[str, Any] | None = None, properties: PathLike | None = None
 ) -> dict[str, Any]:
-    """The model's format, type, constants, variables, labels and properties. Constants may be left open."""
+    """The model's format, type, constants, variables, labels and properties, without exploring it.
+
+    Args:
+        model: A Model, or anything that `load` reads.
+        constants, properties: As for `load`. Constants may be left open.
+
+    >>> subreach.info("polling")["variables"]["q1"]
+    '0..8'
+    """
     if isinstance(model, Model):
-        ready = as_model(model, constants, properties)
-        document = Document("Python", ready.type, ready._scope, ready.variables, lambda: ready)
+        ready = load_definition(model, constants, properties)
+        document = ParsedModel("Python", ready.type, ready.scope, ready.variables, lambda: ready)
     else:
-        document = open_document(model, constants, properties)
+        document = parse_model(model, constants, properties)
     with limits.nesting_room(str(model)):
         try:
             loaded = document.instantiate()
@@ -52,10 +60,10 @@ def info(
             "type": document.type,
             "constants": scope.constants.known_values(),
             "missing": scope.constants.missing(),
-            "variables": {v.name: _range(v) for v in loaded._layout.variables}
+            "variables": {v.name: _range(v) for v in loaded.layout.variables}
             if loaded
             else dict.fromkeys(document.variables),
             "labels": list(scope.labels),
             "properties": [{"name": d.name, "text": d.text, "problem": _problem(d, loaded)} for d in scope.properties],
-            "sizes": dict(document.sizes) | ({"initial states": len(loaded._initial)} if loaded else {}),
+            "sizes": dict(document.sizes) | ({"initial states": len(loaded.initial)} if loaded else {}),
         }

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from subreach.model import limits
-from subreach.model.definition import Document, Model
-from subreach.model.families import FAMILIES, family_document
+from subreach.model.definition import Model, ModelDefinition, ParsedModel, definition_of
+from subreach.model.families import FAMILIES, parse_family
 from subreach.model.formats.files import companion_files
-from subreach.model.formats.reading import add_properties, read_document
+from subreach.model.formats.reading import add_properties, parse_model_file
 from subreach.runtime.errors import InputError, unknown
 
 from .location import Location
@@ -18,17 +18,17 @@ from .manifest import MANIFEST
 PathLike = str | os.PathLike[str]
 
 
-def _open(name: str, constants: Mapping[str, Any]) -> Document:
+def _open(name: str, constants: Mapping[str, Any]) -> ParsedModel:
     path = Path(name).expanduser()
     if name in FAMILIES and not (path.is_file() or (path / MANIFEST).is_file()):
-        return family_document(name, constants)
+        return parse_family(name, constants)
     if "://" in name or path.is_dir():
         from .stored_model import read_stored_model
 
         return read_stored_model(Location.of(name), constants)
     if not path.exists() and name.isidentifier():
         raise unknown("file or family", name, FAMILIES)
-    return read_document(path, constants)
+    return parse_model_file(path, constants)
 
 
 def input_files(source: PathLike, properties: PathLike | None) -> tuple[str, ...]:
@@ -38,9 +38,9 @@ def input_files(source: PathLike, properties: PathLike | None) -> tuple[str, ...
     return tuple(str(path.absolute()) for path in paths if os.path.exists(path))
 
 
-def open_document(
+def parse_model(
     source: PathLike, constants: Mapping[str, Any] | None, properties: PathLike | None, optional: Collection[str] = ()
-) -> Document:
+) -> ParsedModel:
     """The constants named in `optional` need not exist."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a model is a Model, a path or the name of a family, but not {type(source).__name__}")
@@ -59,27 +59,35 @@ def open_document(
 
 
 def load(source: PathLike, constants: Mapping[str, Any] | None = None, properties: PathLike | None = None) -> Model:
-    """Reads a model file, a store or a built-in family, and fills in its constants.
+    """Reads a model, and fills in its constants.
 
-    `properties` is a PRISM property file, whose properties can then be checked by name.
+    Args:
+        source: A model file, a store, or the name of a built-in family.
+        constants: Values by name, as numbers or text.
+        properties: A PRISM property file, whose properties can then be checked by name.
+
+    >>> subreach.load("erlang", {"k": 50}).constants["k"]
+    50
     """
-    return load_with_defaults(source, constants, properties, {})
+    return Model(load_with_defaults(source, constants, properties, {}))
 
 
 def load_with_defaults(
     source: PathLike, constants: Mapping[str, Any] | None, properties: PathLike | None, defaults: Mapping[str, Any]
-) -> Model:
+) -> ModelDefinition:
     given = {**defaults, **(constants or {})} if defaults else constants
-    document = open_document(source, given, properties, defaults.keys() - (constants or {}))
+    document = parse_model(source, given, properties, defaults.keys() - (constants or {}))
     with limits.nesting_room(os.fspath(source)):
         model = document.instantiate()
-    model._files = input_files(source, properties)
+    model.files = input_files(source, properties)
     return model
 
 
-def as_model(model: Model | PathLike, constants: Mapping[str, Any] | None, properties: PathLike | None) -> Model:
+def load_definition(
+    model: Model | PathLike, constants: Mapping[str, Any] | None, properties: PathLike | None
+) -> ModelDefinition:
     if not isinstance(model, Model):
-        return load(model, constants, properties)
+        return load_with_defaults(model, constants, properties, {})
     if constants or properties:
         raise InputError("this model is already loaded; give constants and a property file to `load`")
-    return model
+    return definition_of(model)

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from subreach.model.definition import Document, Model, Scope, ready
+from subreach.model.definition import ModelDefinition, ParsedModel, Scope, ready
 from subreach.model.explicit import MemoryTable
 from subreach.model.language.constants import Constant, Constants, typed_value
 from subreach.model.language.expressions import Expr, Variable, const, flatten, unflatten
 from subreach.model.language.properties import Declared, Property, property_from_data, property_to_data
-from subreach.model.layout import Array, Layout
+from subreach.model.layout import Layout
 from subreach.model.rows import Rows
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, StoreError, UnsupportedError
 
 from .location import Location
@@ -69,21 +70,21 @@ def _declared_as_data(declared: Declared) -> dict[str, Any]:
         return entry | {"problem": error.message}
 
 
-def vocabulary(model: Model, action_names: Sequence[str], widest_state: int) -> dict[str, Any]:
-    labels, terms = readable(model._scope.labels), readable(model._scope.terms)
+def vocabulary(model: ModelDefinition, action_names: Sequence[str], widest_state: int) -> dict[str, Any]:
+    labels, terms = readable(model.scope.labels), readable(model.scope.terms)
     nodes, at = flatten([*labels.values(), *terms.values()])
     return {
         "name": model.name,
         "type": model.type,
-        "variables": [asdict(variable) for variable in model._layout.variables],
-        "initial": model._initial.tolist(),
+        "variables": [asdict(variable) for variable in model.layout.variables],
+        "initial": model.initial.tolist(),
         "actions": list(action_names),
         "widest_state": widest_state,
         "constants": {name: value for name, value in model.constants.items() if value is not None},
         "expressions": nodes,
         "labels": {name: at[expr] for name, expr in labels.items()},
         "terms": {name: at[expr] for name, expr in terms.items()},
-        "properties": [_declared_as_data(declared) for declared in model._scope.properties],
+        "properties": [_declared_as_data(declared) for declared in model.scope.properties],
     }
 
 
@@ -93,7 +94,7 @@ def _stored_property(entry: Mapping[str, Any], variables: Sequence[Variable]) ->
     return property_from_data(entry["property"], variables)
 
 
-def _model(location: Location, manifest: Manifest, given: Mapping[str, Any]) -> Model:
+def _model(location: Location, manifest: Manifest, given: Mapping[str, Any]) -> ModelDefinition:
     content = manifest.content
     variables = [Variable(**entry | {"value_names": tuple(entry["value_names"])}) for entry in content["variables"]]
     layout, nodes = Layout(variables), unflatten(content["expressions"], variables)
@@ -113,10 +114,10 @@ def _model(location: Location, manifest: Manifest, given: Mapping[str, Any]) -> 
     if len(manifest.parts) != manifest.partitions or not len(initial):
         raise ValueError
     table = StoredTable(location, manifest, layout.words, content["actions"], content["widest_state"])
-    return Model(location.name, content["type"], layout, initial, table, scope)
+    return ModelDefinition(location.name, content["type"], layout, initial, table, scope)
 
 
-def read_stored_model(location: Location, given: Mapping[str, Any]) -> Document:
+def read_stored_model(location: Location, given: Mapping[str, Any]) -> ParsedModel:
     manifest = read_manifest(location)
     if manifest is None:
         raise StoreError("this folder is not a subreach store", location.name)
@@ -131,4 +132,4 @@ def read_stored_model(location: Location, given: Mapping[str, Any]) -> Document:
     except (KeyError, TypeError, ValueError, IndexError):
         raise corrupt(location, "the manifest does not describe a model") from None
     sizes = {what: sum(getattr(part, what) for part in manifest.parts) for what in ("states", "transitions")}
-    return Document("store", model.type, model._scope, model.variables, lambda: model, sizes)
+    return ParsedModel("store", model.type, model.scope, model.variables, lambda: model, sizes)

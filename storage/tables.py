@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from subreach.model.generator.lookup import row_checksums
-from subreach.model.layout import Array, Layout
+from subreach.model.layout import Layout
 from subreach.model.rows import Rows
+from subreach.runtime.arrays import Array
 
 from .location import Location
 from .manifest import Part, corrupt

@@ -5,6 +5,7 @@ that start with `subreach` run, unless they need a cluster or S3. A text block s
 its words must appear, though digits may differ.
 """
 
+import doctest
 import re
 import shlex
 
@@ -41,6 +42,14 @@ def test_the_examples_run(page, cli, capsys):
             assert shape(code) in shape(printed)
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("name", subreach.__all__)
+def test_the_examples_in_a_docstring_run(name):
+    public = getattr(subreach, name)
+    examples = doctest.DocTestParser().get_doctest(public.__doc__, {"subreach": subreach}, name, None, None)
+    assert examples.examples or isinstance(public, type)
+    assert not doctest.DocTestRunner().run(examples).failed
 
 
 def test_every_flag_and_public_name_is_documented():

@@ -3,6 +3,7 @@
 import ast
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -45,6 +46,26 @@ def test_imports_run_one_way():
             )
     assert len(list(TopologicalSorter(imports).static_order())) == len(imports)
     assert sum(map(len, imports.values())) > 300
+
+
+def test_no_folder_reaches_into_the_private_attributes_of_another():
+    trees = {path: ast.parse(path.read_text()) for layer in LAYERS for path in (ROOT / layer).rglob("*.py")}
+    owners = {}
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.Name | ast.Attribute) and not isinstance(
+                getattr(node, "ctx", None), ast.Load
+            ):
+                name = getattr(node, "name", None) or getattr(node, "id", None) or node.attr
+                owners.setdefault(name, set()).add(path.parent)
+    uses = [
+        (path, node.attr)
+        for path, tree in trees.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and node.attr in owners
+    ]
+    assert [(path, name) for path, name in uses if path.parent not in owners[name]] == []
+    assert len(uses) > 100
 
 
 def test_every_public_name_exists_and_is_known_to_type_checkers():

@@ -8,8 +8,8 @@ from html import escape
 from importlib import metadata, resources
 
 from subreach.cli.tables import status_of
-from subreach.jobs.parameter_sweep import Point
-from subreach.jobs.result import Result
+from subreach.jobs.parameter_sweep import Point, input_files_of
+from subreach.jobs.result import Result, bounds_text, effort_text, record_of
 from subreach.runtime.wording import interval_text, rounded_outward
 from subreach.storage.loading import PathLike
 from subreach.storage.location import replacing
@@ -40,8 +40,8 @@ def _folded(table: str) -> str:
 
 
 def _in_words(result: Result) -> Iterator[str]:
-    made = result._background
-    lower, upper = result._interval_text()[1:-1].split(", ")
+    made = record_of(result)
+    lower, upper = bounds_text(result)[1:-1].split(", ")
     extreme = "" if made.model.type == "ctmc" else "highest " if made.prop.direction == "max" else "lowest "
     reachable = ", over all ways to decide," if extreme else ""
     verdict = {
@@ -54,7 +54,8 @@ def _in_words(result: Result) -> Iterator[str]:
         f"of reaching the goal within time {made.prop.time_bound:g}{reachable} "
         f"lies between <b>{lower}</b> and <b>{upper}</b>.</p>"
     )
-    yield f"<p>The run {escape(result._effort())}. The bounds are guaranteed: they are not a statistical estimate.</p>"
+    effort = escape(effort_text(result))
+    yield f"<p>The run {effort}. The bounds are guaranteed: they are not a statistical estimate.</p>"
     yield from (f'<p class="aside">Note: {escape(note)}.</p>' for note in result.notes)
 
 
@@ -68,12 +69,15 @@ def _over_time(result: Result) -> Iterator[str]:
 
 
 def _by_round(result: Result) -> Iterator[str]:
-    last = list({entry.round: entry for entry in result._history}.values())
+    last = list({entry.round: entry for entry in record_of(result).history}.values())
     rounds, explored = [entry.round for entry in last], [entry.explored for entry in last]
     yield "<h3>Bounds and explored states by round</h3>"
     yield band_chart([Band(rounds, [e.lower for e in last], [e.upper for e in last])], "round", "bounds", marks=True)
     yield band_chart([Band(rounds, explored, explored)], "round", "explored states", log=True, marks=True)
-    rows = ((e.round, f"{e.explored:,}", interval_text(e.lower, e.upper), f"{e.seconds:.2f}") for e in result._history)
+    rows = (
+        (e.round, f"{e.explored:,}", interval_text(e.lower, e.upper), f"{e.seconds:.2f}")
+        for e in record_of(result).history
+    )
     yield _folded(_table(("round", "states", "bounds", "seconds"), rows, "rounds"))
 
 
@@ -90,7 +94,7 @@ def _time_spent(result: Result) -> Iterator[str]:
 
 
 def _decisions(result: Result) -> Iterator[str]:
-    busiest, time_bound = result._busiest_decisions(_BUSIEST_STATES), result._background.prop.time_bound
+    busiest, time_bound = record_of(result).busiest_decisions(_BUSIEST_STATES), record_of(result).prop.time_bound
     yield "<h3>Decisions in the most visited states</h3>"
     if not busiest:
         yield "<p>There is no decision to show: each state on the way has only one way on.</p>"
@@ -129,7 +133,7 @@ def _sweep(points: Sequence[Point]) -> Iterator[str]:
 
     def cells(point: Point) -> list[object]:
         result = point.result
-        measured = [result._interval_text(), f"{result.explored:,}", f"{result.seconds:.2f}"] if result else [""] * 3
+        measured = [bounds_text(result), f"{result.explored:,}", f"{result.seconds:.2f}"] if result else [""] * 3
         return [
             *(point.constants[name] for name in swept),
             point.property or (result.property if result else ""),
@@ -141,7 +145,7 @@ def _sweep(points: Sequence[Point]) -> Iterator[str]:
 
 
 def _command_for(result: Result) -> str:
-    options, words = result._background.options, ["subreach", "check", result.model, "-p", result.property]
+    options, words = record_of(result).options, ["subreach", "check", result.model, "-p", result.property]
     if result.constants:
         words += ["-c", ",".join(f"{name}={str(value).lower()}" for name, value in result.constants.items())]
     for name in _REPEATED_OPTIONS:
@@ -152,10 +156,10 @@ def _command_for(result: Result) -> str:
 
 def _parts_for(result: Result) -> list[Callable[[Result], Iterator[str]]]:
     """The curve and the decisions take another solve, which a run that was told to stop has little time for."""
-    if not result._has_solution():
+    if record_of(result).last_solve is None:
         return []
     is_hurried = result.stopped in ("time limit", "interrupted", "terminated")
-    if is_hurried and result._background.finished_solve().seconds > _HURRIED_SOLVE_SECONDS:
+    if is_hurried and record_of(result).finished_solve().seconds > _HURRIED_SOLVE_SECONDS:
         return [_by_round]
     return [_over_time, _decisions, _by_round]
 
@@ -184,7 +188,7 @@ class Report:
 
     def _provenance(self) -> Iterator[str]:
         commands = self._command or "\n".join(map(_command_for, self._results))
-        seeds = ", ".join({str(result._background.options.seed): "" for result in self._results})
+        seeds = ", ".join({str(record_of(result).options.seed): "" for result in self._results})
         versions = ", ".join(
             [*(f"{name} {metadata.version(name)}" for name in _PACKAGES), f"Python {platform.python_version()}"]
         )
@@ -209,14 +213,21 @@ class Report:
 
 
 def write_report(results: Result | Iterable[Point], path: PathLike) -> None:
-    """Writes the HTML report of one result, or of the points of a sweep."""
+    """Writes one HTML page, with no script and nothing to fetch.
+
+    Args:
+        results: A Result, or the points of a sweep.
+        path: The file to write.
+
+    >>> subreach.write_report(subreach.check("erlang"), "erlang.html")
+    """
     output_path(path)
     report = Report(None)
     if isinstance(results, Result):
-        output_path(path, results._background.model._files)
+        output_path(path, record_of(results).model.files)
         report.add(Point(results.constants, None, results, None), in_detail=True)
     else:
         for point in results:
-            output_path(path, point._files)
+            output_path(path, input_files_of(point))
             report.add(point, in_detail=False)
     report.write(path)

@@ -18,7 +18,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from subreach.distrib.pool import POLL_SECONDS, TASKS_PER_WORKER, Role, Task
 from subreach.distrib.sampler import Sampler
 from subreach.distrib.shard import Shard
-from subreach.model.generator.next_state import Machine
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import Program
 from subreach.runtime.errors import ResourceError, SubreachError
 from subreach.storage.stored_model import StoredTable
@@ -26,7 +26,7 @@ from subreach.storage.stored_model import StoredTable
 from .session import worker_environment
 
 _ATTEMPTS = 6  # per task
-_PATIENCE_SECONDS = 300  # without any worker
+_LONGEST_WAIT_SECONDS = 300  # without any worker
 _REFRESH_SECONDS = 1.0
 
 
@@ -40,7 +40,7 @@ class _Host:
         os.environ.update(environment)
         if isinstance(program.source, StoredTable) and not program.source.is_visible():
             return False
-        self._worker = self.worker_class(Machine(program))
+        self._worker = self.worker_class(NextStateGenerator(program))
         return True
 
     def call(self, method: str, *args: Any) -> Any:
@@ -104,7 +104,7 @@ class RayPool:
     def workers(self) -> int:
         return max(1, *Counter(actor.role for actor in self._actors).values(), 0)
 
-    def hire(self, *roles: Role) -> None:
+    def start_actors(self, *roles: Role) -> None:
         """Starts these actors in the background."""
         self._roles.update(roles)
         self.refresh()
@@ -127,20 +127,20 @@ class RayPool:
     def _start(self, actor: _Actor, program_ref: Any) -> None:
         self._starting[actor.handle.start.remote(program_ref, worker_environment)] = actor
 
-    def _dismiss(self, actor: _Actor, error: Exception) -> None:
+    def _remove_failed(self, actor: _Actor, error: Exception) -> None:
         self._last_failure = str(error).strip().splitlines()[-1]
         if actor in self._actors:
             self._actors.remove(actor)
             self._owners = {partition: owner for partition, owner in self._owners.items() if owner is not actor}
             ray.kill(actor.handle)
 
-    def _welcome(self, ref: Any) -> None:
+    def _finish_start(self, ref: Any) -> None:
         actor = self._starting.pop(ref)
         try:
             actor.ready = ray.get(ref)
         except ray.exceptions.RayError as error:
             self._failed_starts[actor.node] += 1
-            self._dismiss(actor, error)
+            self._remove_failed(actor, error)
             if self._failed_starts[actor.node] >= _ATTEMPTS and not any(other.ready for other in self._actors):
                 raise ResourceError(
                     f"workers fail to start; is subreach installed on every node? {self._last_failure}"
@@ -184,7 +184,7 @@ class RayPool:
         try:
             result = ray.get(ref)
         except ray.exceptions.RayError as error:
-            self._dismiss(actor, error)
+            self._remove_failed(actor, error)
             job.attempts += 1
             if job.attempts == _ATTEMPTS:
                 raise ResourceError(f"a task has failed on {_ATTEMPTS} workers: {self._last_failure}") from error
@@ -197,7 +197,7 @@ class RayPool:
 
     def run(self, role: Role, method: str, tasks: Iterable[Task]) -> Iterator[Any]:
         if role not in self._roles:
-            self.hire(role)
+            self.start_actors(role)
         run, last_busy = _Run(role, method, iter(tasks)), time.monotonic()
         while True:
             self._poll()
@@ -205,8 +205,8 @@ class RayPool:
             if not (run.running or run.waiting):
                 return
             last_busy = time.monotonic() if run.running else last_busy
-            if time.monotonic() - last_busy > _PATIENCE_SECONDS:
-                raise ResourceError(f"no worker has been available for {_PATIENCE_SECONDS} s: {self._last_failure}")
+            if time.monotonic() - last_busy > _LONGEST_WAIT_SECONDS:
+                raise ResourceError(f"no worker has been available for {_LONGEST_WAIT_SECONDS} s: {self._last_failure}")
             if time.monotonic() - self._refreshed > _REFRESH_SECONDS:
                 self.refresh()
             if not (awaited := [*self._starting, *run.running]):
@@ -217,7 +217,7 @@ class RayPool:
     def _collect_all(self, run: _Run, awaited: list[Any]) -> Iterator[Any]:
         for ref in ray.wait(awaited, num_returns=len(awaited), timeout=0)[0]:
             if ref in self._starting:
-                self._welcome(ref)
+                self._finish_start(ref)
             else:
                 yield from self._collect(run, ref)
 

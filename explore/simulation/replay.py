@@ -11,13 +11,13 @@ import numpy as np
 from subreach.explore.keyset import KeyIndex, KeySet, insert
 from subreach.model.generator import frame as fr
 from subreach.model.generator.keys import copy_key, hash_key
-from subreach.model.generator.next_state import Machine
-from subreach.model.layout import Array
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.rows import ABSORBING, GOAL, INSTANT, UNEXPLORED
+from subreach.runtime.arrays import Array, Keys, Mask
 from subreach.runtime.intrinsics import address_of, int64_at
 from subreach.runtime.jit import inline, kernel, writable
 
-from .stepping import DRAWS_PER_STEP, Guide, choose, run_stream, step
+from .stepping import DRAWS_PER_STEP, SimulationScheduler, choose, run_stream, step
 
 _REACHED, _UNDECIDED, _STEPS = range(3)
 _WATCHED_FROM = 64  # instant steps in a row; the watch starts afresh at each power of two
@@ -25,13 +25,13 @@ _LONGEST_STAY = 1 << 26
 _WATCHED_STATES = 4096
 
 
-class Trial(NamedTuple):
-    guide: Guide
-    initial: Array  # a key
+class ReplayTask(NamedTuple):
+    scheduler: SimulationScheduler
+    initial: Keys  # a key
     stream: int
 
 
-class Count(NamedTuple):
+class ReplayCounts(NamedTuple):
     runs: int
     reached: int
     undecided: int  # runs that neither left the instant states nor were seen to be trapped
@@ -39,9 +39,9 @@ class Count(NamedTuple):
 
 
 @inline
-def _watch(frame: Array, guide: Guide, watched: KeyIndex, met: Array, state: int, time: float) -> int:
+def _watch(frame: Array, scheduler: SimulationScheduler, watched: KeyIndex, met: Mask, state: int, time: float) -> int:
     """Notes the state and its successors. Returns 1 if the state is met for the first time."""
-    words, choice = frame[fr.WORDS], choose(frame, guide, state, time, 0.0)
+    words, choice = frame[fr.WORDS], choose(frame, scheduler, state, time, 0.0)
     begin, end = int64_at(frame[fr.BRANCH_START])[choice], int64_at(frame[fr.BRANCH_START])[choice + 1]
     if watched.size[0] + end - begin + 1 > len(met):
         return 0
@@ -56,14 +56,16 @@ def _watch(frame: Array, guide: Guide, watched: KeyIndex, met: Array, state: int
 
 
 @kernel
-def _replay(frame: Array, trial: Trial, watched: KeyIndex, state_key: Array, first: int, end: int, tally: Array) -> int:
-    guide, state = trial.guide, address_of(state_key)
+def _replay(
+    frame: Array, replay_task: ReplayTask, watched: KeyIndex, state_key: Array, first: int, end: int, counters: Array
+) -> int:
+    scheduler, state = replay_task.scheduler, address_of(state_key)
     met = np.zeros(len(watched.keys), np.bool_)
     for run in range(first, end):
-        stream = run_stream(trial.stream, run)
-        copy_key(address_of(trial.initial), state, frame[fr.WORDS])
+        stream = run_stream(replay_task.stream, run)
+        copy_key(address_of(replay_task.initial), state, frame[fr.WORDS])
         time, steps, stay, met_count = 0.0, 0, 0, 0
-        while time <= guide.time_bound:
+        while time <= scheduler.time_bound:
             kind = fr.classify(frame, state)
             if kind == UNEXPLORED:
                 kind = fr.successors(frame, state, stay + 1 < _WATCHED_FROM)
@@ -71,28 +73,30 @@ def _replay(frame: Array, trial: Trial, watched: KeyIndex, state_key: Array, fir
                 return fr.FAULT
             stay = stay + 1 if kind == INSTANT else 0
             if GOAL <= kind <= ABSORBING or stay == _LONGEST_STAY:
-                tally[_REACHED] += kind == GOAL
-                tally[_UNDECIDED] += kind == INSTANT
+                counters[_REACHED] += kind == GOAL
+                counters[_UNDECIDED] += kind == INSTANT
                 break
             if stay >= _WATCHED_FROM:
                 if stay & (stay - 1) == 0:
                     watched.slots[:], met[:], watched.size[0], met_count = 0, False, 0, 0
-                met_count += _watch(frame, guide, watched, met, state, time)
+                met_count += _watch(frame, scheduler, watched, met, state, time)
                 if 0 < met_count == watched.size[0]:
                     break
-            time = step(frame, guide, state, kind, time, stream, DRAWS_PER_STEP * steps)
+            time = step(frame, scheduler, state, kind, time, stream, DRAWS_PER_STEP * steps)
             if time == fr.FAULT:
                 return fr.FAULT
             steps += 1
-        tally[_STEPS] += steps
+        counters[_STEPS] += steps
     return 0
 
 
-def replay_runs(machine: Machine, trial: Trial, first: int, end: int) -> Count:
-    watched, tally = KeySet(machine.words), np.zeros(3, np.int64)
+def replay_runs(generator: NextStateGenerator, replay_task: ReplayTask, first: int, end: int) -> ReplayCounts:
+    watched, counters = KeySet(generator.words), np.zeros(3, np.int64)
     watched.reserve(_WATCHED_STATES)
-    trial = Trial(trial.guide.for_kernels(), writable(trial.initial), trial.stream)
-    machine.checked(
-        _replay(machine.frame, trial, watched.index, np.zeros(machine.words + 8, np.int64), first, end, tally)
+    replay_task = ReplayTask(replay_task.scheduler.for_kernels(), writable(replay_task.initial), replay_task.stream)
+    generator.checked(
+        _replay(
+            generator.frame, replay_task, watched.index, np.zeros(generator.words + 8, np.int64), first, end, counters
+        )
     )
-    return Count(end - first, *tally.tolist())
+    return ReplayCounts(end - first, *counters.tolist())

@@ -13,8 +13,8 @@ from subreach.explore.keyset import KeyIndex, find
 from subreach.model.generator import frame as fr
 from subreach.model.generator.composer import target_of
 from subreach.model.generator.keys import copy_key, mix
-from subreach.model.layout import Array
 from subreach.model.rows import CONTROLLED, INSTANT
+from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import float64_at, int64_at
 from subreach.runtime.jit import inline, writable
 from subreach.solver.schedulers.policy import Policy, rank_at
@@ -23,7 +23,7 @@ DRAWS_PER_STEP = 3
 _STRIDE = 0x9E3779B97F4A7C15 - 2**64
 
 
-class Guide(NamedTuple):
+class SimulationScheduler(NamedTuple):
     """A scheduler: a policy over the states of an index."""
 
     known: KeyIndex
@@ -32,7 +32,7 @@ class Guide(NamedTuple):
     late: bool
     otherwise_uniform: bool  # where the policy is silent; else the first choice is taken
 
-    def for_kernels(self) -> "Guide":
+    def for_kernels(self) -> "SimulationScheduler":
         return self._replace(
             known=KeyIndex._make(map(writable, self.known)), policy=Policy._make(map(writable, self.policy))
         )
@@ -54,13 +54,13 @@ def uniform(stream: int, draw: int) -> float:
 
 
 @inline
-def choose(frame: Array, guide: Guide, state: int, time: float, luck: float) -> int:
+def choose(frame: Array, scheduler: SimulationScheduler, state: int, time: float, random_number: float) -> int:
     choices = frame[fr.CHOICES]
     if choices == 1:
         return 0
-    number = find(guide.known, state) if len(guide.policy.rank) else -1
-    rank = rank_at(guide.policy, number, time) if number >= 0 else -1
-    return rank if 0 <= rank < choices else int(luck * choices) if guide.otherwise_uniform else 0
+    number = find(scheduler.known, state) if len(scheduler.policy.rank) else -1
+    rank = rank_at(scheduler.policy, number, time) if number >= 0 else -1
+    return rank if 0 <= rank < choices else int(random_number * choices) if scheduler.otherwise_uniform else 0
 
 
 @inline
@@ -72,17 +72,19 @@ def _total(frame: Array, choice: int) -> float:
 
 
 @inline
-def step(frame: Array, guide: Guide, state: int, kind: int, time: float, stream: int, draw: int) -> float:
+def step(
+    frame: Array, scheduler: SimulationScheduler, state: int, kind: int, time: float, stream: int, draw: int
+) -> float:
     """Moves `state` along one of the transitions in the frame, and returns the new time, or FAULT."""
-    luck = uniform(stream, draw) if frame[fr.CHOICES] > 1 else 0.0
-    deciding_late = kind == CONTROLLED and guide.late
+    random_number = uniform(stream, draw) if frame[fr.CHOICES] > 1 else 0.0
+    deciding_late = kind == CONTROLLED and scheduler.late
     if deciding_late:
         # A clock at the largest exit rate rings; the action of that moment may then let the ring pass.
         rate = 0.0
         for other in range(frame[fr.CHOICES]):
             rate = max(rate, _total(frame, other))
         time -= math.log(1 - uniform(stream, draw + 1)) / rate
-    choice = choose(frame, guide, state, time, luck)
+    choice = choose(frame, scheduler, state, time, random_number)
     if kind == INSTANT:
         rate = 1.0
     elif not deciding_late:

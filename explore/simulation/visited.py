@@ -8,7 +8,7 @@ import numpy as np
 
 from subreach.explore.keyset import key_address
 from subreach.model.generator.keys import compare_keys, copy_key, hash_key
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array, Keys
 from subreach.runtime.intrinsics import int64_at, prefetch
 from subreach.runtime.jit import inline, kernel
 
@@ -41,7 +41,7 @@ def _insert(slots: Array, has_zero: Array, key: int, slot: int) -> bool:
 
 
 @kernel
-def _add(slots: Array, has_zero: Array, keys: Array) -> int:
+def _add(slots: Array, has_zero: Array, keys: Keys) -> int:
     """Moves the new keys to the front of `keys`, and returns how many they are."""
     words, new, homes = keys.shape[1], 0, np.empty(_AHEAD, np.int64)
     for ahead in range(len(keys) + _AHEAD):
@@ -59,7 +59,7 @@ class Visited:
     def __init__(self, words: int) -> None:
         self._slots, self._has_zero, self._size = np.zeros((0, words), np.int64), np.zeros(1, np.bool_), 0
 
-    def add(self, keys: Array) -> Array:
+    def add(self, keys: Keys) -> Array:
         """Returns those of the keys that are new, and leaves `keys` overwritten."""
         needed = 2 * (self._size + len(keys))
         if needed > len(self._slots):

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from subreach.model import limits
-from subreach.model.definition import Document, Model, settle_direction
-from subreach.model.explicit import Listing, explicit_model
+from subreach.model.definition import ModelDefinition, ParsedModel, settle_direction
+from subreach.model.explicit import ExplicitModel, explicit_model
 from subreach.model.language.constants import Given
 from subreach.model.language.properties import Property
 from subreach.runtime.errors import InputError, unknown
@@ -13,7 +13,7 @@ from subreach.runtime.errors import InputError, unknown
 from .files import Format, detect_format, read_text
 
 
-def _read_listing(path: Path, format_: Format) -> Listing:
+def _read_listing(path: Path, format_: Format) -> ExplicitModel:
     if format_ == "imca":
         from subreach.model.formats.explicit.imca import read_imca
 
@@ -31,7 +31,7 @@ def _read_listing(path: Path, format_: Format) -> Listing:
     return read_umb(path)
 
 
-def read_document(path: Path, given: Given) -> Document:
+def parse_model_file(path: Path, given: Given) -> ParsedModel:
     format_ = detect_format(path)
     if format_ == "prism":
         from subreach.model.formats.prism.reader import read_prism
@@ -43,20 +43,20 @@ def read_document(path: Path, given: Given) -> Document:
         return read_jani(read_text(path), str(path), given)
     listing = _read_listing(path, format_)
     model = explicit_model(listing)
-    model._scope.constants.given.update(given)
+    model.scope.constants.given.update(given)
     sizes = {"states": listing.states, "choices": len(listing.source), "transitions": len(listing.weight)}
-    return Document(format_.upper(), model.type, model._scope, model.variables, lambda: model, sizes)
+    return ParsedModel(format_.upper(), model.type, model.scope, model.variables, lambda: model, sizes)
 
 
-def add_properties(document: Document, path: Path) -> None:
+def add_properties(document: ParsedModel, path: Path) -> None:
     from subreach.model.formats.prism.properties import read_property_file
 
     read_property_file(read_text(path), str(path), document.scope)
 
 
-def find_property(model: Model, text: str | None) -> Property:
+def find_property(model: ModelDefinition, text: str | None) -> Property:
     """The property of that name, or that formula. Without `text`, the model's only or default property."""
-    declared = {entry.name: entry for entry in model._scope.properties}
+    declared = {entry.name: entry for entry in model.scope.properties}
     if text is None:
         text = "default" if "default" in declared else next(iter(declared)) if len(declared) == 1 else None
     if text is None:
@@ -71,4 +71,4 @@ def find_property(model: Model, text: str | None) -> Property:
             raise unknown("property", name, declared, model.name)
         from subreach.model.formats.prism.properties import read_formula
 
-        return settle_direction(model, read_formula(text, model._scope))
+        return settle_direction(model, read_formula(text, model.scope))

@@ -10,8 +10,9 @@ import numpy as np
 from subreach.model import limits
 from subreach.model.language.expressions import FALSE, TRUE, var
 from subreach.model.language.network import Assignment, Edge, Network, Port, Sync
-from subreach.model.layout import Array, Layout
+from subreach.model.layout import Layout
 from subreach.model.rows import SMALLEST_WEIGHT
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import UnsupportedError
 
 from . import composer as co

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from subreach.model.layout import Array
 from subreach.model.limits import SUM_TOLERANCE
 from subreach.model.rows import ABSORBING, CONTROLLED, INSTANT, SMALLEST_NORMAL, SMALLEST_WEIGHT, TIMED
+from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import address_of, call3, float64_at, int32_at, int64_at, trailing_zeros
 from subreach.runtime.jit import inline
 

@@ -5,8 +5,8 @@ frame's buffers with one state's choices, and `classify` applies the goal and sa
 after writing the cause to the frame.
 """
 
-from subreach.model.layout import Array
 from subreach.model.rows import ABSORBING, GOAL, UNEXPLORED
+from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import address_of, call2, call3, int64_at
 from subreach.runtime.jit import inline
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import address_of, int64_at
 from subreach.runtime.jit import inline, kernel
 

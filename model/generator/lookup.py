@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from subreach.model.layout import Array
 from subreach.model.rows import Rows
+from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import address_of, float64_at, int8_at, int32_at, int64_at
 from subreach.runtime.jit import inline, kernel
 

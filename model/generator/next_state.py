@@ -7,8 +7,8 @@ import llvmlite.binding as llvm
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
-from subreach.model.layout import Array
 from subreach.model.rows import Rows, concatenate
+from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import address_of, float64_at, int32_at, int64_at
 from subreach.runtime.jit import callback, kernel, writable
 
@@ -81,7 +81,7 @@ def _private_copy(table: Array) -> Array:
     return copy
 
 
-class Machine:
+class NextStateGenerator:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.words = program.layout.words

@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from subreach.model.definition import Model, Table
+from subreach.model.definition import ModelDefinition, TransitionTable
 from subreach.model.language.expressions import FALSE, TRUE, Expr
 from subreach.model.language.network import Network
-from subreach.model.layout import Array, Layout
+from subreach.model.layout import Layout
 from subreach.model.limits import BRANCHES_PER_STATE
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, StoreError
 
 from . import frame as fr
@@ -28,7 +29,7 @@ _KERNEL_FAULTS = {
 class Program:
     name: str
     layout: Layout
-    source: Composition | Table
+    source: Composition | TransitionTable
     llvm: str
     functions: int
     tests: int  # the number of the function that evaluates the tests
@@ -52,14 +53,16 @@ class Program:
         return InputError(f"{message} in the property or a label, {where}", self.name)
 
 
-def compile_model(model: Model, goal: Expr = FALSE, safe: Expr = TRUE, labels: Sequence[Expr] = ()) -> Program:
+def compile_model(
+    model: ModelDefinition, goal: Expr = FALSE, safe: Expr = TRUE, labels: Sequence[Expr] = ()
+) -> Program:
     """The model with its tests: `goal`, `safe`, then any labels."""
-    module = Module(model._layout)
-    source = compile_network(model._source, module) if isinstance(model._source, Network) else model._source
+    module = Module(model.layout)
+    source = compile_network(model.source, module) if isinstance(model.source, Network) else model.source
     function = Function(module)
     tests = (goal, safe, *labels)
     for index, test in enumerate(tests):
         function.store(index, "i64", function.emit(f"zext i1 {function.value(test)} to i64"))
     number = module.add(function)
     text, count = module.text(), module.function_count
-    return Program(model.name, model._layout, source, text, count, number, len(tests), module.messages)
+    return Program(model.name, model.layout, source, text, count, number, len(tests), module.messages)

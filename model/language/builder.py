@@ -36,6 +36,12 @@ class ModelBuilder:
 
     `type` is "ma" (timed commands race, instant ones are decisions and come first), "ctmc" (only timed commands)
     or "ctmdp" (each timed command is an action).
+
+    >>> builder = subreach.ModelBuilder("ctmc")
+    >>> up = builder.integer("up", 0, 2, initial=2)
+    >>> builder.timed(up > 0, (0.5 * up, {up: up - 1}))
+    >>> round(subreach.check(builder.build(), "P=? [F<=1 up=0]").lower, 3)
+    0.155
     """
 
     def __init__(self, type: ModelType = "ma", name: str = "model") -> None:
@@ -67,6 +73,7 @@ class ModelBuilder:
         return Term(ex.var(self._variables[name]))
 
     def boolean(self, name: str, initial: bool = False) -> Term:
+        """A variable that is true or false."""
         self._claim(name)
         self._variables[name] = ex.Variable(name, "bool", initial=bool(initial))
         return Term(ex.var(self._variables[name]))
@@ -118,6 +125,7 @@ class ModelBuilder:
         self._command(guard, tuple((1, b) if isinstance(b, Mapping) else b for b in branches), False, action)
 
     def label(self, name: str, condition: Operand) -> None:
+        """Names a condition, which a property can then use in double quotes."""
         if name in self._labels:
             raise InputError(f"label '{name}' is declared twice")
         self._labels[name] = self._own(condition, "bool", f"label {name}")
@@ -127,10 +135,11 @@ class ModelBuilder:
         self._properties[name] = formula
 
     def build(self) -> Model:
+        """The model as it stands."""
         scope = Scope(Constants({}), labels=ready(self._labels))
         for name, define in ready(self._constants).items():
             scope.constants.declare(name, Constant(define().type, define))
         for name, formula in self._properties.items():
             scope.properties.append(Declared(name, formula, partial(_read_property, formula, scope, name)))
         network = Network(self._type, tuple(self._variables.values()), (self._name,), tuple(self._edges), ())
-        return network_model(self._name, network, scope)
+        return Model(network_model(self._name, network, scope))

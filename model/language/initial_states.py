@@ -4,7 +4,8 @@ import itertools
 import math
 
 from subreach.model import limits
-from subreach.model.layout import Array, Layout
+from subreach.model.layout import Layout
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError
 
 from .expressions import FALSE, TRUE, Expr, Value, Variable, conjuncts, const, constant_value, substitute, var, walk

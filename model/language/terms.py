@@ -89,8 +89,18 @@ class Term:
 
 
 def all_of(conditions: Iterable[Operand]) -> Term:
+    """The conjunction of `conditions`, which are terms or truth values.
+
+    >>> x = subreach.ModelBuilder("ctmc").integer("x", 0, 9)
+    >>> inside = subreach.all_of([x > 2, x < 7])
+    """
     return Term(ex.all_of(map(expression_of, conditions)))
 
 
 def any_of(conditions: Iterable[Operand]) -> Term:
+    """The disjunction of `conditions`, which are terms or truth values.
+
+    >>> x = subreach.ModelBuilder("ctmc").integer("x", 0, 9)
+    >>> at_an_end = subreach.any_of([x == 0, x == 9])
+    """
     return Term(ex.any_of(map(expression_of, conditions)))

@@ -1,14 +1,19 @@
 """The default solver: a scheduler that is fixed on each segment of time, and a bound on its regret.
 
 After Buchholz and Schulz, "Numerical analysis of continuous time Markov decision processes over finite horizons"
-(2011). With t the time left, the optimal values solve V' = rate (P V - V), where instant nodes take their best
-choice. A fixed scheduler's values W solve the same with its own choices, so W <= V, and uniformisation gives W.
+(2011). Notation, beside that of `bellman_kernel`:
 
-The regret E = V - W solves that equation too, with each choice c earning its advantage A_c(t) = Q_c(W) - W.
+    t       the time left
+    V(t)    the optimal values. They solve V' = rate (P V - V), where instant nodes take their best choice.
+    W(t)    the values of the fixed scheduler. They solve the same with its choices, so W <= V.
+    E(t)    the regret V - W
+    A_c(t)  the advantage of choice c: its value under W minus that of the scheduler's choice
+
+Uniformisation gives W. The regret solves the equation of V too, with each choice c earning A_c(t).
 Within a segment of m expected jumps, W at x <= m jumps is a Poisson(x) average of the w[k]. Because
 P_x(k) / P_m(k) falls with k, that is a convex mix of the running Poisson(m) averages, so their largest advantage
 bounds A_c on the whole segment. A scheduler that is told the number of jumps can only do better, so one optimising
-sweep with those rewards bounds E. A choice has a positive advantage only near a switch, and then in proportion
+pass with those rewards bounds E. A choice has a positive advantage only near a switch, and then in proportion
 to the segment's length: the error is of second order.
 
 Cutting the Poisson sums off, and leaks on instant cycles, add to `slack`, which widens both sides.
@@ -19,16 +24,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array, Values
 from subreach.runtime.jit import kernel
 from subreach.solver.interface import LOWER, UPPER, Bounds, Query, Solution
 from subreach.solver.numerics import poisson
-from subreach.solver.numerics.bellman_kernel import CHOOSE, FOLLOW, OPTIMISE, REWARDED, Pass
-from subreach.solver.numerics.bellman_operator import Sweeper, sweeper_for
-from subreach.solver.schedulers.policy import empty_timeline
-from subreach.solver.submodel.matrix import Matrix, SubModel
+from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
+from subreach.solver.numerics.bellman_operator import BellmanOperator, threaded_operator
+from subreach.solver.schedulers.policy import empty_history
+from subreach.solver.submodel.matrix import FIRST_TIMED, Matrix, SubModel
 
-from .ctmc_transient import is_chain, solve_chain
+from .ctmc_transient import is_ctmc, solve_ctmc
 
 _TRUNCATION_SHARE = 0.12  # of the precision, on each side
 _AIM = 0.6  # the share of the precision that the regret should take
@@ -42,9 +47,9 @@ _ATTEMPTS = 12
 
 
 @kernel
-def _largest_advantage(matrix: Matrix, peak: Array, values: Array, scale: float) -> tuple[float, float]:
+def _largest_advantage(matrix: Matrix, peak: Values, values: Values, scale: float) -> tuple[float, float]:
     """As it is, and relative to the node's value. No node can matter more than the root's `scale`."""
-    base = len(matrix.leave)
+    base = len(matrix.exit_probability)
     largest = relative = 0.0
     for node in range(len(matrix.choice_start) - 1):
         for side in range(2):
@@ -57,9 +62,9 @@ def _largest_advantage(matrix: Matrix, peak: Array, values: Array, scale: float)
 
 
 @kernel
-def _met_at_once(matrix: Matrix, root: int) -> Array:
+def _reached_at_time_0(matrix: Matrix, root: int) -> Array:
     """The instant nodes that a run can be in at time 0."""
-    base = len(matrix.leave)
+    base = len(matrix.exit_probability)
     met = np.zeros(len(matrix.choice_start) - 1, np.bool_)
     pending = np.empty(len(met), np.int64)
     met[root - base], pending[0], count = True, root - base, 1
@@ -76,91 +81,96 @@ def _met_at_once(matrix: Matrix, root: int) -> Array:
 
 @dataclass
 class _Segment:
-    jumps: float
-    steps: int
+    jumps: float  # its length, in expected jumps
+    steps: int  # the terms of its Poisson sum
     tolerance: float  # for cutting off one Poisson sum
-    advantage: float
-    strain: float  # its share of the regret, in units of the tolerance
+    advantage: float  # the largest of any choice
+    relative_regret: float  # its share of the regret, in units of the tolerance
 
 
 class _Integration:
     """One way back from the time bound, with segments whose jumps times relative advantage stay near `tolerance`."""
 
-    def __init__(self, sweeper: Sweeper, query: Query, tolerance: float) -> None:
-        self.sweeper, self.query, self._asked_tolerance = sweeper, query, tolerance
-        self.total = sweeper.submodel.rate * query.time_bound
+    def __init__(self, operator: BellmanOperator, query: Query, tolerance: float) -> None:
+        self.operator, self.query, self._asked_tolerance = operator, query, tolerance
+        self.total = operator.submodel.rate * query.time_bound
         self.position = self.slack = self.largest_regret = 0.0
         self.steps = self.segments = 0
         self.length = 4 * math.sqrt(self.tolerance)
-        self.values = sweeper.at_time_bound()
-        self.regret = np.zeros_like(self.values)
-        self.timelines = (
-            empty_timeline(sweeper.submodel.instant_nodes),
-            empty_timeline(sweeper.submodel.instant_nodes),
+        self.values = operator.at_time_bound()  # W, for the nodes below the instant ones
+        self.regret = np.zeros_like(self.values)  # a bound on E
+        self.histories = (
+            empty_history(operator.submodel.instant_nodes),
+            empty_history(operator.submodel.instant_nodes),
         )
-        decisions = (self.total + 1) * sweeper.decisions_per_jump
+        decisions = (self.total + 1) * operator.decisions_per_jump
         self.hysteresis = min(1e-10, max(1e-15, 0.01 * query.precision / (query.scale * decisions)))
-        sweeper.vectors.policy[...] = 0
+        operator.vectors.policy[...] = 0
 
     @property
     def tolerance(self) -> float:
         """Never far below the rounding so far, to which ever shorter segments would only add."""
-        return max(self._asked_tolerance, _ROUNDING_SHARE * self.sweeper.relative_rounding(2 * self.steps + 100))
+        return max(self._asked_tolerance, _ROUNDING_SHARE * self.operator.relative_rounding(2 * self.steps + 100))
 
     def _record(self, until: float) -> None:
-        for side, timeline in enumerate(self.timelines):
-            timeline.record(until, self.sweeper.vectors.policy[:, side])
+        for side, history in enumerate(self.histories):
+            history.record(until, self.operator.vectors.policy[:, side])
 
     def _time(self) -> float:
         return self.query.time_bound * (1 - self.position / self.total)
 
     def _try(self, jumps: float) -> _Segment:
         """Fixes the choices that look best in the middle of the segment, and follows them."""
-        sweeper = self.sweeper
-        if sweeper.submodel.has_choices:
+        operator = self.operator
+        if operator.submodel.has_choices:
             reach = min(jumps / 2, _LOOK_AHEAD)
             steps = max(1, math.ceil(reach))
-            ahead = sweeper.run(self.values, steps, Pass(OPTIMISE, reach / steps, 0.0, 0.0))
-            sweeper.run(ahead[: len(self.values)], 0, Pass(CHOOSE, 1.0, 0.0, self.hysteresis))
+            ahead = operator.apply(self.values, steps, BellmanSettings(Mode.OPTIMISE, reach / steps))
+            operator.apply(ahead[: len(self.values)], 0, BellmanSettings(Mode.CHOOSE, hysteresis=self.hysteresis))
         share = jumps / self.total + 3 / (self.segments + 6) ** 2  # these sum to less than 2
         tolerance = _TRUNCATION_SHARE * self.query.precision * share / 3
         steps = max(1, poisson.enough_steps(jumps, tolerance) - 1)
-        last = sweeper.run(self.values, steps, Pass(FOLLOW, 1.0, jumps, 0.0))
-        advantage, relative = _largest_advantage(sweeper.matrix, sweeper.vectors.peak, last, self.query.scale)
+        last = operator.apply(self.values, steps, BellmanSettings(Mode.FOLLOW, mean=jumps))
+        advantage, relative = operator.largest(
+            *_largest_advantage(operator.matrix, operator.vectors.peak, last, self.query.scale)
+        )
         return _Segment(jumps, steps, tolerance, advantage, jumps * relative / self.tolerance)
 
     def _accept(self, segment: _Segment) -> None:
-        sweeper = self.sweeper
+        operator = self.operator
         self._record(self._time())
-        self.values[...] = sweeper.vectors.average
-        self.slack += -math.log1p(-poisson.tail(segment.jumps, segment.steps + 1)) + 2 * segment.jumps * sweeper.leak
+        self.values[...] = operator.vectors.average
+        self.slack += -math.log1p(-poisson.tail(segment.jumps, segment.steps + 1)) + 2 * segment.jumps * operator.leak
         self.steps += segment.steps
         self.segments += 1
         # No path earns more than this per jump, and so the regret's Poisson sum can end sooner.
-        per_jump = min(1.0, segment.advantage * sweeper.decisions_per_jump)
+        per_jump = min(1.0, segment.advantage * operator.decisions_per_jump)
         ceiling = self.largest_regret + segment.jumps * per_jump
         if ceiling <= segment.tolerance:
             self.slack += segment.jumps * per_jump + self.largest_regret
             self.regret[...] = self.largest_regret = 0.0
             return
         steps = poisson.enough_steps(segment.jumps, segment.tolerance / ceiling)
-        sweeper.run(self.regret, steps, Pass(REWARDED, 1.0, segment.jumps, 0.0))
-        self.regret[...] = sweeper.vectors.average
-        self.largest_regret = float(self.regret.max())
+        operator.apply(self.regret, steps, BellmanSettings(Mode.REWARDED, mean=segment.jumps))
+        self.regret[...] = operator.vectors.average
+        [self.largest_regret] = operator.largest(self.regret.max())
         self.slack += ceiling * poisson.tail(segment.jumps, steps)
 
-    def _stands_still(self, jumps: float) -> bool:
+    def _skip_if_stationary(self, jumps: float) -> bool:
         """Skips `jumps` if the values have settled: no value can move faster than the fastest one does now."""
         allowed = _TRUNCATION_SHARE * self.query.precision / self.total
-        sweeper, size = self.sweeper, len(self.values)
-        falling = (self.values - sweeper.run(self.values, 1, Pass(FOLLOW, 1.0, 0.0, 0.0))[:size]).max()
+        operator, size = self.operator, len(self.values)
+        [falling] = operator.largest(
+            (self.values - operator.apply(self.values, 1, BellmanSettings(Mode.FOLLOW))[:size]).max()
+        )
         if falling > allowed:
             return False
         best = self.values + self.regret
-        rising = (sweeper.run(best, 1, Pass(OPTIMISE, 1.0, 0.0, 0.0))[:size] - best).max()
-        unseen = 3 * sweeper.relative_rounding(1) * np.abs(best[2:]).max(initial=0) + sweeper.leak
+        rising = (operator.apply(best, 1, BellmanSettings(Mode.OPTIMISE))[:size] - best).max()
+        rising, magnitude = operator.largest(rising, np.abs(best[FIRST_TIMED:]).max(initial=0))
+        unseen = 3 * operator.relative_rounding(1) * magnitude + operator.leak
         drift = float(max(falling, rising, 0) + unseen)
-        if drift <= allowed + 6 * sweeper.relative_rounding(1) * self.query.scale:
+        if drift <= allowed + 6 * operator.relative_rounding(1) * self.query.scale:
             self.slack += jumps * drift
             return True
         return False
@@ -169,14 +179,14 @@ class _Integration:
         growth = 3.0
         while self.position < stop:
             left = stop - self.position
-            self.sweeper.done = self.position / self.total
-            if self.segments and self.length > 50 and self._stands_still(left):
+            self.operator.done = self.position / self.total
+            if self.segments and self.length > 50 and self._skip_if_stationary(left):
                 self._record(self._time())
                 self.position = stop
                 break
             segment = self._try(left / max(1, math.ceil(left / (1.1 * self.length))))
-            ideal = segment.jumps * 0.9 / math.sqrt(max(segment.strain, 1e-6))
-            if segment.strain > _REJECTED_ABOVE and segment.jumps > 1e-12 * self.total:
+            ideal = segment.jumps * 0.9 / math.sqrt(max(segment.relative_regret, 1e-6))
+            if segment.relative_regret > _REJECTED_ABOVE and segment.jumps > 1e-12 * self.total:
                 self.length, growth = max(ideal, segment.jumps / 5), 1.0
                 continue
             self._accept(segment)
@@ -185,46 +195,55 @@ class _Integration:
             growth = min(3.0, growth + 1)
 
     def bounds(self, final: bool) -> tuple[tuple[Bounds, Bounds], float]:
-        """The bounds for a run that starts now, and the regret's part in them. At once, any choice can be made."""
-        sweeper, policy = self.sweeper, self.sweeper.vectors.policy
+        """The bounds for a run that starts now, and the regret's part in them.
+
+        States reached at time 0 choose against the final values; all others keep the last segment's action.
+        """
+        operator, policy = self.operator, self.operator.vectors.policy
         before = policy.copy()
-        sweeper.run(self.values, 0, Pass(CHOOSE, 1.0, 0.0, self.hysteresis))
+        operator.apply(self.values, 0, BellmanSettings(Mode.CHOOSE, hysteresis=self.hysteresis))
         if self.segments:
-            later = ~_met_at_once(sweeper.matrix, sweeper.submodel.root)
+            later = ~_reached_at_time_0(operator.matrix, operator.submodel.root)
             policy[later] = before[later]
-        achieved = sweeper.run(self.values, 0, Pass(FOLLOW, 1.0, 0.0, 0.0))[sweeper.submodel.root].copy()
+        achieved = operator.at_root(operator.apply(self.values, 0, BellmanSettings(Mode.FOLLOW)))
         if final:
             self._record(0.0 if self.segments else self.query.time_bound)
         policy[...] = before
-        best = sweeper.best_at_root(self.values + self.regret)
-        return sweeper.bounds(achieved, best, 2 * self.steps, self.slack + sweeper.leak), float((best - achieved).max())
+        best = operator.best_at_root(self.values + self.regret)
+        return operator.bounds(achieved, best, 2 * self.steps, self.slack + operator.leak), float(
+            (best - achieved).max()
+        )
 
 
-def _integrate(sweeper: Sweeper, query: Query, tolerance: float) -> tuple[Solution, float]:
-    integration = _Integration(sweeper, query, tolerance)
+def _integrate(operator: BellmanOperator, query: Query, tolerance: float) -> tuple[Solution, float]:
+    integration = _Integration(operator, query, tolerance)
     curve = []
     for time in query.earlier_times:
-        integration.advance_to(sweeper.submodel.rate * time)
+        integration.advance_to(operator.submodel.rate * time)
         bounds, _ = integration.bounds(final=False)
         curve.append(Bounds(bounds[LOWER].lower, bounds[UPPER].upper))
     integration.advance_to(integration.total)
     bounds, regret = integration.bounds(final=True)
     calibration = min(10.0, max(1e-3, regret / (tolerance * query.scale)))
-    return Solution(bounds, integration.timelines, calibration, curve, steps=sweeper.steps), regret
+    return Solution(bounds, integration.histories, calibration, curve, steps=operator.steps), regret
+
+
+def solve_with(operator: BellmanOperator, query: Query) -> Solution:
+    calibration = query.calibration or _FIRST_CALIBRATION
+    tolerance = min(_COARSEST_TOLERANCE, _AIM * query.precision / (calibration * query.scale))
+    for _ in range(_ATTEMPTS):
+        solution, regret = _integrate(operator, query, tolerance)
+        # Shorter segments help neither against rounding and leaks, nor against a wide exploration gap.
+        error, gap = solution.solver_error, solution.exploration_gap
+        allowed = query.allowed_error(solution.interval.lower)
+        if error <= allowed or regret < error / 4 or gap > max(4 * error, query.final_precision):
+            break
+        tolerance *= min(0.5, max(1e-3, _AIM * 0.8 * allowed / regret))
+    return solution
 
 
 def solve(submodel: SubModel, query: Query) -> Solution:
-    if is_chain(submodel) and not query.goes_on:
-        return solve_chain(submodel, query)
-    calibration = query.calibration or _FIRST_CALIBRATION
-    tolerance = min(_COARSEST_TOLERANCE, _AIM * query.precision / (calibration * query.scale))
-    with sweeper_for(submodel, query) as sweeper:
-        for _ in range(_ATTEMPTS):
-            solution, regret = _integrate(sweeper, query, tolerance)
-            # Shorter segments help neither against rounding and leaks, nor against a wide exploration gap.
-            error, gap = solution.solver_error, solution.exploration_gap
-            allowed = query.allowed_error(solution.interval.lower)
-            if error <= allowed or regret < error / 4 or gap > max(4 * error, query.final_precision):
-                break
-            tolerance *= min(0.5, max(1e-3, _AIM * 0.8 * allowed / regret))
-    return solution
+    if is_ctmc(submodel) and not query.goes_on:
+        return solve_ctmc(submodel, query)
+    with threaded_operator(submodel, query) as operator:
+        return solve_with(operator, query)

@@ -1,7 +1,12 @@
 """Solves a sub-model without choices by pushing its distribution forward, which also tells where the fringe is hit.
 
-With x[k] the distribution over the timed nodes after k uniformised jumps, and a[k] the mass absorbed in the goal
-by then, the value is the Poisson average of a[k]. The upper sub-model adds the mass absorbed in the fringe.
+Notation:
+
+    x[k]  the distribution over the timed nodes after k uniformised jumps
+    a[k]  the mass that the goal has absorbed by then
+    N     the number of jumps within the time bound, which is Poisson
+
+The value is the mean of a[N]. The upper sub-model adds the mass absorbed in the fringe.
 
 A stiff chain soon only decays: x[k+1] = q x[k] + r with a tiny residual r. If g is the mass that the next jump
 absorbs, then the next j jumps absorb g s(j) with s(j) = (1 - q^j) / (1 - q), give or take |r| s(j): the i-th of them
@@ -14,13 +19,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array, Indices, Values
 from subreach.runtime.intrinsics import address_of, float64_at
 from subreach.runtime.jit import kernel
-from subreach.runtime.threads import Team, even_split, next_part, slices
+from subreach.runtime.threads import ThreadGroup, even_split, next_part, slices
 from subreach.solver.interface import UNDERFLOW, Bounds, Query, Solution, widened
 from subreach.solver.numerics import poisson
-from subreach.solver.schedulers.policy import empty_timeline
+from subreach.solver.schedulers.policy import empty_history
 from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, SubModel
 
 _NEGLIGIBLE = 1e-270  # smaller masses are dropped, since subnormal numbers are slow
@@ -31,19 +36,19 @@ _MANY_JUMPS = 1e6
 class _Inflow(NamedTuple):
     """The transposed matrix."""
 
-    start: Array
-    source: Array
-    weight: Array
-    stay: Array
+    start: Indices  # [nodes + 2]: where each node's incoming branches begin
+    source: Indices  # [branches]
+    weight: Values  # [branches]
+    stay: Values  # [nodes]: the probability that a jump does not leave the node
 
 
-def is_chain(submodel: SubModel) -> bool:
+def is_ctmc(submodel: SubModel) -> bool:
     return submodel.instant_nodes == 1 and not submodel.has_choices
 
 
 @kernel
 def _transpose(matrix: Matrix, inflow: _Inflow) -> None:
-    start, nodes = inflow.start, len(matrix.leave)
+    start, nodes = inflow.start, len(matrix.exit_probability)
     for branch in range(matrix.row_start[nodes]):
         start[matrix.target[branch] + 2] += 1
     for node in range(nodes):
@@ -58,23 +63,28 @@ def _transpose(matrix: Matrix, inflow: _Inflow) -> None:
 @kernel
 def _push(
     inflow: _Inflow,
-    split: Array,
-    masses: Array,
+    split: Indices,
+    masses: Values,
     first: int,
-    absorbed: Array,
-    border: Array,
-    border_split: Array,
-    survival: Array,
-    visits: Array,
-    board: Array,
+    absorbed: Values,
+    border: Indices,
+    border_split: Indices,
+    survival: Values,
+    visits: Values,
+    barrier: Array,
     thread: int,
 ) -> None:
-    """Makes one jump per row of `absorbed`, starting from x[first] in masses[first % 2]."""
+    """Makes one jump per row of `absorbed`, starting from x[first] in masses[first % 2].
+
+    `absorbed` is [jumps, 2], for the goal and the fringe. `survival` [jumps] is the probability that each jump is in
+    time. `border` lists the nodes with a branch into the fringe, and `visits` [border, 2] sums their mass, and that
+    times k. `split` and `border_split` cut the nodes and the border into one part for each thread.
+    """
     for i in range(len(absorbed)):
         k = first + i
         old = float64_at(address_of(masses) + 8 * masses.shape[1] * (k % 2))
         new = float64_at(address_of(masses) + 8 * masses.shape[1] * (1 - k % 2))
-        part = next_part(board, i + 1, thread, False)
+        part = next_part(barrier, i + 1, thread, False)
         while part >= 0:
             for node in range(np.uint64(split[part]), np.uint64(split[part + 1])):
                 total = inflow.stay[node] * old[node]
@@ -89,7 +99,7 @@ def _push(
                 mass = survival[i] * old[border[j]]
                 visits[j, 0] += mass
                 visits[j, 1] += mass * k
-            part = next_part(board, i + 1, thread, True)
+            part = next_part(barrier, i + 1, thread, True)
 
 
 class _Decay(NamedTuple):
@@ -97,10 +107,10 @@ class _Decay(NamedTuple):
 
     step: int
     loss: float
-    flow: Array
-    residual: float
+    flow: Values  # [2]: g, for the goal and the fringe
+    residual: float  # |r|
 
-    def kept(self, jumps: Array) -> Array:
+    def kept(self, jumps: Values) -> Array:
         """The sum of (1 - loss)^i over i < jumps."""
         return -np.expm1(jumps * math.log1p(-self.loss)) / self.loss if self.loss > 0 else jumps
 
@@ -108,7 +118,7 @@ class _Decay(NamedTuple):
 class _Absorbed:
     """The mass in the goal and in the fringe at one time, summed as the jumps are made."""
 
-    def __init__(self, mean: float, tolerance: float, at_start: Array) -> None:
+    def __init__(self, mean: float, tolerance: float, at_start: Values) -> None:
         self.mean, self.tolerance, self.mass = mean, tolerance, at_start.copy()
         self.counts = poisson.likely_counts(mean, tolerance)
 
@@ -124,7 +134,7 @@ class _Absorbed:
         result: Array = self._at_least[np.clip(np.arange(first, last) + 1 - self.counts.start, 0, len(self.counts))]
         return result
 
-    def add(self, first: int, by_jump: Array) -> None:
+    def add(self, first: int, by_jump: Values) -> None:
         if first < self.counts.stop:
             self.mass += (self.in_time(first, first + len(by_jump))[:, None] * by_jump).sum(axis=0)
 
@@ -146,17 +156,17 @@ class _Absorbed:
         return 8 if self._is_far_from(step) else len(self.counts)
 
 
-class _Forward:
+class _TransientAnalysis:
     def __init__(self, submodel: SubModel, query: Query) -> None:
         matrix, nodes = submodel.matrix, submodel.first_instant
         self.submodel, self.query = submodel, query
         branches = matrix.row_start[nodes]
-        stay = 1 - matrix.leave
+        stay = 1 - matrix.exit_probability
         self.inflow = _Inflow(np.zeros(nodes + 2, np.uint32), np.empty(branches, np.uint32), np.empty(branches), stay)
         _transpose(matrix, self.inflow)
         self.masses = np.zeros((2, nodes))
         self.masses[0, matrix.target[branches:]] = matrix.weight[branches:]
-        self.border = np.unique(submodel.spill.row[submodel.spill.row < nodes])
+        self.border = np.unique(submodel.fringe_transitions.row[submodel.fringe_transitions.row < nodes])
         self.visits = np.zeros((len(self.border), 2))
         # A finer solve takes hardly any longer, and saves a second one.
         self.tolerance = max(
@@ -173,7 +183,7 @@ class _Forward:
         self.rounding_in_sinks = submodel.rounding_per_step(int(sums.max()))
         stay[:FIRST_TIMED] = 0  # the sinks hold what one jump absorbs
 
-    def _find_decay(self, flow: Array) -> _Decay | None:
+    def _find_decay(self, flow: Values) -> _Decay | None:
         before, after = self.masses[1 - self.step % 2, FIRST_TIMED:], self.masses[self.step % 2, FIRST_TIMED:]
         total = float(before.sum())
         loss = min(0.5, max(0.0, 1 - float(after.sum()) / total)) if total > 0 else 0.0
@@ -184,9 +194,9 @@ class _Forward:
     def _decay_error(self, decay: _Decay) -> float:
         return decay.residual * float(decay.kept(np.array(self.last_step - decay.step)))
 
-    def run(self, team: Team) -> None:
+    def run(self, group: ThreadGroup) -> None:
         nodes = self.submodel.first_instant
-        split = even_split(self.inflow.start[: nodes + 1] + 3 * np.arange(nodes + 1), 0, nodes, team.threads)
+        split = even_split(self.inflow.start[: nodes + 1] + 3 * np.arange(nodes + 1), 0, nodes, group.threads)
         border_split = np.searchsorted(self.border, split)
         while self.step < self.last_step and not self.decay:
             batch = min(self.last_step - self.step, max(_FIRST_BATCH, self.step // 8), _LARGEST_BATCH)
@@ -194,7 +204,7 @@ class _Forward:
             for first, last in slices(batch, self.submodel.size):
                 self.query.poll((self.step + first) / self.last_step)
                 state = (self.masses, self.step + first, by_jump[first:last])
-                team.run(
+                group.run(
                     _push, self.inflow, split, *state, self.border, border_split, survival[first:last], self.visits
                 )
             for absorbed in self.by_time:
@@ -223,12 +233,12 @@ class _Forward:
         return visits[:, 0], visits[:, 1] / (self.submodel.rate or 1.0)
 
 
-def solve_chain(submodel: SubModel, query: Query) -> Solution:
-    forward = _Forward(submodel, query)
-    with Team(query.threads, submodel.size) as team:
-        forward.run(team)
+def solve_ctmc(submodel: SubModel, query: Query) -> Solution:
+    forward = _TransientAnalysis(submodel, query)
+    with ThreadGroup(query.threads, submodel.size) as group:
+        forward.run(group)
     *earlier, bounds = map(forward.bounds, forward.by_time)
     curve = [Bounds(lower.lower, upper.upper) for lower, upper in earlier]
-    timeline = empty_timeline(1)
-    timeline.record(query.time_bound, np.zeros(1, np.int32))
-    return Solution(bounds, (timeline, timeline), query.calibration, curve, forward.hits(), forward.step)
+    history = empty_history(1)
+    history.record(query.time_bound, np.zeros(1, np.int32))
+    return Solution(bounds, (history, history), query.calibration, curve, forward.hits(), forward.step)

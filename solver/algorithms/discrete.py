@@ -13,8 +13,8 @@ import numpy as np
 
 from subreach.runtime.errors import InputError
 from subreach.solver.interface import Bounds, Query, Solution
-from subreach.solver.numerics.bellman_kernel import OPTIMISE, Pass
-from subreach.solver.numerics.bellman_operator import sweeper_for
+from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
+from subreach.solver.numerics.bellman_operator import threaded_operator
 from subreach.solver.submodel.matrix import SubModel
 
 _MOST_WORK = 2e11  # transitions times steps: some minutes
@@ -23,11 +23,15 @@ _ERROR_SHARE = 0.75
 
 def _discretised(submodel: SubModel, jumps_per_step: float) -> SubModel:
     matrix = submodel.matrix
-    leave = -np.expm1(-jumps_per_step * matrix.leave)
-    factor = np.divide(leave, matrix.leave, out=np.zeros_like(leave), where=leave > 0)
+    exit_probability = -np.expm1(-jumps_per_step * matrix.exit_probability)
+    factor = np.divide(
+        exit_probability, matrix.exit_probability, out=np.zeros_like(exit_probability), where=exit_probability > 0
+    )
     weight = matrix.weight.copy()
-    weight[: matrix.row_start[len(leave)]] *= np.repeat(factor, np.diff(matrix.row_start[: len(leave) + 1]))
-    return replace(submodel, matrix=matrix._replace(weight=weight, leave=leave))
+    weight[: matrix.row_start[len(exit_probability)]] *= np.repeat(
+        factor, np.diff(matrix.row_start[: len(exit_probability) + 1])
+    )
+    return replace(submodel, matrix=matrix._replace(weight=weight, exit_probability=exit_probability))
 
 
 def solve(submodel: SubModel, query: Query) -> Solution:
@@ -42,9 +46,9 @@ def solve(submodel: SubModel, query: Query) -> Solution:
             "use the adaptive solver or a larger epsilon"
         )
     steps = math.ceil(needed * finest / query.precision)
-    with sweeper_for(_discretised(submodel, jumps / max(steps, 1)), query) as sweeper:
-        value = sweeper.run(sweeper.at_time_bound(), steps, Pass(OPTIMISE, 1.0, 0.0, 0.0))[submodel.root]
-        lower, upper = sweeper.bounds(value, value, steps, (jumps + 1) * sweeper.leak)
+    with threaded_operator(_discretised(submodel, jumps / max(steps, 1)), query) as operator:
+        value = operator.apply(operator.at_time_bound(), steps, BellmanSettings(Mode.OPTIMISE))[submodel.root]
+        lower, upper = operator.bounds(value, value, steps, (jumps + 1) * operator.leak)
     lost = jumps * jumps / (2 * max(steps, 1)) * (1 + 1e-12)
     bounds = Bounds(lower.lower, min(1.0, lower.upper + lost)), Bounds(upper.lower, min(1.0, upper.upper + lost))
     return Solution(bounds, steps=steps)

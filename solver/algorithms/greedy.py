@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subreach.model.layout import Array
 from subreach.model.rows import ABSORBING, GOAL, TIMED, UNEXPLORED
+from subreach.runtime.arrays import Array, Indices
 from subreach.runtime.jit import kernel, writable
 from subreach.solver.interface import Bounds, Query, Solution
 from subreach.solver.registry import find_solver
@@ -19,11 +19,11 @@ from subreach.solver.submodel.assembly import assemble
 from subreach.solver.submodel.automaton import ROOT, Automaton, Semantics
 
 
-class Candidate(NamedTuple):
+class ExploredModel(NamedTuple):
     """The explored states, to be thinned out."""
 
     automaton: Automaton
-    order: Array
+    order: Indices
     maximise: bool
     semantics: Semantics
 
@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
         submodel, _ = assemble(automaton, self.order, self.maximise, self.semantics, query.time_bound)
         return find_solver()(submodel, query)
 
-    def without(self, states: Array) -> Array:
+    def without(self, states: Indices) -> Array:
         kind = self.automaton.kind.copy()
         kind[states] = UNEXPLORED
         return kind
@@ -55,23 +55,23 @@ def reachable(automaton: Automaton) -> Array:
     return seen
 
 
-def influences(candidate: Candidate, states: Array, query: Query) -> Array:
-    settled = candidate.automaton.kind.copy()
-    settled[settled == UNEXPLORED] = ABSORBING if candidate.maximise else GOAL
+def influences(explored: ExploredModel, states: Indices, query: Query) -> Array:
+    settled = explored.automaton.kind.copy()
+    settled[settled == UNEXPLORED] = ABSORBING if explored.maximise else GOAL
     result = np.empty(len(states))
     for i, state in enumerate(states):
         kind = settled.copy()
         kind[state] = UNEXPLORED
-        result[i] = candidate.solve(kind, query).exploration_gap
+        result[i] = explored.solve(kind, query).exploration_gap
     return result
 
 
-def deepest_cut(candidate: Candidate, ranked: Array, epsilon: float, query: Query) -> tuple[int, Bounds]:
+def deepest_cut(explored: ExploredModel, ranked: Indices, epsilon: float, query: Query) -> tuple[int, Bounds]:
     """How many of the ranked states can go, and the bounds without them."""
     found: dict[int, Bounds] = {}
 
     def too_wide(dropped: int) -> bool:
-        found[dropped] = candidate.solve(candidate.without(ranked[:dropped]), query).interval
+        found[dropped] = explored.solve(explored.without(ranked[:dropped]), query).interval
         return found[dropped].width > epsilon
 
     cut = bisect_left(range(1, len(ranked) + 1), True, key=too_wide)

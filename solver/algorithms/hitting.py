@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array, Indices, Values
 from subreach.runtime.jit import inline, kernel
 from subreach.runtime.threads import slices
 from subreach.solver.interface import Query
@@ -18,20 +18,20 @@ from subreach.solver.submodel.matrix import FIRST_TIMED, Matrix, SubModel
 
 _NEGLIGIBLE = 1e-250
 # Mass for the choices not taken. Without it the optimistic scheduler meets their fringes one round at a time.
-_CURIOSITY = 0.1
-_MOST_JUMPS = 20_000  # a stiffer model has long settled into its habits by then
+_OFF_POLICY_SHARE = 0.1
+_MOST_JUMPS = 20_000  # a cap on steps; it affects the order of exploration, never a bound
 
 
-class Hits(NamedTuple):
-    state: Array
-    probability: Array
-    time: Array  # the mean time of the hit
+class FringeHits(NamedTuple):
+    state: Indices
+    probability: Values
+    time: Values  # the mean time of the hit
 
 
 @inline
-def _scatter(matrix: Matrix, row: int, mass: float, into: Array, worth: float, time: float, visits: Array) -> None:
-    visits[row, 0] += worth * mass
-    visits[row, 1] += worth * mass * time
+def _scatter(matrix: Matrix, row: int, mass: float, into: Values, in_time: float, time: float, visits: Values) -> None:
+    visits[row, 0] += in_time * mass
+    visits[row, 1] += in_time * mass * time
     branch, end = np.uint64(matrix.row_start[row]), np.uint64(matrix.row_start[row + 1])
     while branch < end:
         into[matrix.target[branch]] += mass * matrix.weight[branch]
@@ -42,50 +42,62 @@ def _scatter(matrix: Matrix, row: int, mass: float, into: Array, worth: float, t
 def _advance(
     matrix: Matrix,
     policy: Policy,
-    masses: Array,
+    masses: Values,
     first: int,
-    worth: Array,
+    in_time: Values,
     pace: float,
-    curiosity: float,
-    visits: Array,
+    off_policy_share: float,
+    visits: Values,
 ) -> None:
-    """Takes jump `first` and those after it, one per entry of `worth`. Jump 0 is the start."""
-    base = len(matrix.leave)
-    for k in range(first, first + len(worth)):
+    """Takes jump `first` and those after it, one per entry of `in_time`: the probability that it happens in time.
+
+    Jump 0 is the start. `masses` is [2, nodes], and `visits` [rows, 2]: their number, and that times their mean time.
+    """
+    base = len(matrix.exit_probability)
+    for k in range(first, first + len(in_time)):
         old, new, time = masses[1 - k % 2], masses[k % 2], k * pace
         for node in range(np.uint64(FIRST_TIMED), np.uint64(base)):
             mass, old[node] = old[node], 0.0
             if mass > _NEGLIGIBLE:
-                new[node] += mass * (1 - matrix.leave[node])
-                _scatter(matrix, node, mass, new, worth[k - first], time, visits)
+                new[node] += mass * (1 - matrix.exit_probability[node])
+                _scatter(matrix, node, mass, new, in_time[k - first], time, visits)
         for node in range(len(new) - 1, base - 1, -1):
             # On a cycle, mass that comes back to a node waits there for a later jump.
             mass, new[node], old[node] = new[node] + old[node], 0.0, 0.0
             if mass > _NEGLIGIBLE:
                 begin, end = np.int64(matrix.choice_start[node - base]), np.int64(matrix.choice_start[node - base + 1])
-                taken, spare = begin + rank_at(policy, node - base, time), mass * curiosity / (end - begin)
+                taken, spare = begin + rank_at(policy, node - base, time), mass * off_policy_share / (end - begin)
                 for row in range(begin, end):
-                    share = spare + mass * (1 - curiosity) if row == taken else spare
-                    _scatter(matrix, row, share, new, worth[k - first], time, visits)
+                    share = spare + mass * (1 - off_policy_share) if row == taken else spare
+                    _scatter(matrix, row, share, new, in_time[k - first], time, visits)
 
 
-def row_visits(submodel: SubModel, policy: Policy, query: Query, curiosity: float = _CURIOSITY) -> tuple[Array, Array]:
+def row_visits(
+    submodel: SubModel, policy: Policy, query: Query, off_policy_share: float = _OFF_POLICY_SHARE
+) -> tuple[Array, Array]:
     """Per row: how often it is expected to be taken, and that number times the mean time."""
     window = poisson.window(min(submodel.rate * query.time_bound, _MOST_JUMPS), min(1e-3, query.precision))
-    worth = np.append(np.ones(window.first), window.at_least())
+    in_time = np.append(np.ones(window.first), window.at_least())
     masses, visits = np.zeros((2, submodel.nodes)), np.zeros((len(submodel.matrix.row_start) - 1, 2))
     masses[0, submodel.root] = 1.0
-    for first, last in slices(len(worth), 2 * submodel.size):
-        query.poll(first / len(worth))
+    for first, last in slices(len(in_time), 2 * submodel.size):
+        query.poll(first / len(in_time))
         _advance(
-            submodel.matrix, policy, masses, first, worth[first:last], 1 / (submodel.rate or 1.0), curiosity, visits
+            submodel.matrix,
+            policy,
+            masses,
+            first,
+            in_time[first:last],
+            1 / (submodel.rate or 1.0),
+            off_policy_share,
+            visits,
         )
     return visits[:, 0], visits[:, 1]
 
 
-def fringe_hits(submodel: SubModel, visits: tuple[Array, Array]) -> Hits:
+def fringe_hits(submodel: SubModel, visits: tuple[Array, Array]) -> FringeHits:
     """Every fringe state that matters to the sub-model, even if the scheduler never comes near it."""
-    row, state, weight = submodel.spill
+    row, state, weight = submodel.fringe_transitions
     fringe = np.flatnonzero(np.bincount(state))
-    probability, weighted_time = (np.bincount(state, per_row[row] * weight)[fringe] for per_row in visits)
-    return Hits(fringe, probability, weighted_time / np.maximum(probability, _NEGLIGIBLE))
+    probability, weighted_time = (np.bincount(state, per_row[row] * weight)[fringe].astype(float) for per_row in visits)
+    return FringeHits(fringe, probability, weighted_time / np.maximum(probability, _NEGLIGIBLE))

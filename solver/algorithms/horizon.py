@@ -11,7 +11,7 @@ from subreach.solver.interface import Bounds, Query, Solution, Solver
 from subreach.solver.submodel.matrix import SubModel
 
 from . import adaptive
-from .ctmc_transient import is_chain
+from .ctmc_transient import is_ctmc
 
 _FIRST_JUMPS, _GROWTH = 64.0, 8.0
 _LEAST_JUMPS, _MOST_WORK = 4096, 5e7  # it gives up once it is past both: transitions times jumps
@@ -31,7 +31,7 @@ def with_long_horizons(solver: Solver) -> Solver:
         in_reach = jumps <= query.most_jumps
         too_coarse = jumps > _LONG and 8 * jumps * submodel.rounding_per_step() * query.scale > query.precision
         # The solver for chains sees by itself when the runs have ended.
-        if in_reach and (not too_coarse or (solver is adaptive.solve and is_chain(submodel))):
+        if in_reach and (not too_coarse or (solver is adaptive.solve and is_ctmc(submodel))):
             return solver(submodel, query)
         taken, most = _FIRST_JUMPS, min(query.most_jumps, max(_LEAST_JUMPS, _MOST_WORK / (submodel.size + 50)))
         while True:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Indices, Mask, Values
 from subreach.runtime.errors import InputError
 from subreach.solver.interface import Bounds, Query, Solution, Solver, widened
 from subreach.solver.submodel.matrix import FRINGE_NODE, GOAL_NODE, SubModel
@@ -23,10 +23,10 @@ class Problem:
     """
 
     rates: Any
-    exit_rates: Array
+    exit_rates: Values
     choices: Any
-    choice_start: Array
-    goal: Array  # a mask over the timed states; goal states are absorbing
+    choice_start: Indices
+    goal: Mask  # a mask over the timed states; goal states are absorbing
     initial: int
     time_bound: float
     maximise: bool
@@ -43,7 +43,7 @@ def _lower_problem(submodel: SubModel, time_bound: float) -> Problem:
     rows = csr_array(content, shape=(len(matrix.row_start) - 1, submodel.nodes))
     return Problem(
         rates=rows[:timed] * submodel.rate,
-        exit_rates=matrix.leave * submodel.rate,
+        exit_rates=matrix.exit_probability * submodel.rate,
         choices=rows[timed:],
         choice_start=matrix.choice_start.astype(np.int64) - timed,
         goal=np.arange(timed) == GOAL_NODE,

@@ -8,40 +8,43 @@ grows, so L is doubled until they are close.
 
 import numpy as np
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Values
 from subreach.solver.interface import UNDERFLOW, Query, Solution
 from subreach.solver.numerics import poisson
-from subreach.solver.numerics.bellman_kernel import OPTIMISE, Pass
-from subreach.solver.numerics.bellman_operator import Sweeper, sweeper_for
+from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
+from subreach.solver.numerics.bellman_operator import BellmanOperator, threaded_operator
 from subreach.solver.submodel.matrix import FIRST_TIMED, SubModel
 
 
-def _counting(sweeper: Sweeper, window: poisson.Window, step: float) -> Array:
-    start, job = sweeper.at_time_bound(), Pass(OPTIMISE, step, 0.0, 0.0)
+def _step_counting_bound(operator: BellmanOperator, window: poisson.Window, step: float) -> Values:
+    """The value of the best scheduler that only counts the jumps so far."""
+    start, settings = operator.at_time_bound(), BellmanSettings(Mode.OPTIMISE, step)
     sinks = window.at_least()[::-1, None, None] * start[:FIRST_TIMED]
     start[:FIRST_TIMED] = sinks[0]
-    within = sweeper.run(start, len(sinks) - 1, job, sinks)[: len(start)].copy()
-    result: Array = sweeper.run(within, window.first, job)[sweeper.submodel.root].copy()
-    return result
+    within = operator.apply(start, len(sinks) - 1, settings, sinks)[: len(start)].copy()
+    return operator.at_root(operator.apply(within, window.first, settings))
 
 
-def _told(sweeper: Sweeper, mean: float, steps: int, step: float) -> Array:
-    """The root decides before the first jump, knowing nothing, so it is evaluated on the average."""
+def _prophetic_bound(operator: BellmanOperator, mean: float, steps: int, step: float) -> Values:
+    """The value of the best scheduler that is told N. The root decides before that, so it sees the average."""
     if mean == 0:
-        return sweeper.best_at_root(sweeper.at_time_bound())
-    sweeper.run(sweeper.at_time_bound(), steps, Pass(OPTIMISE, step, mean, 0.0))
-    return sweeper.best_at_root(sweeper.vectors.average)
+        return operator.best_at_root(operator.at_time_bound())
+    operator.apply(operator.at_time_bound(), steps, BellmanSettings(Mode.OPTIMISE, step, mean))
+    return operator.best_at_root(operator.vectors.average)
 
 
 def solve(submodel: SubModel, query: Query) -> Solution:
     step = 1.0
-    with sweeper_for(submodel, query) as sweeper:
+    with threaded_operator(submodel, query) as operator:
         while True:
             mean = submodel.rate * query.time_bound / step
             window = poisson.window(mean, max(UNDERFLOW, query.precision / 16))
-            achieved, best = _counting(sweeper, window, step), _told(sweeper, mean, window.last, step)
-            slack = window.omitted + (step * window.last + 1) * sweeper.leak
-            solution = Solution(sweeper.bounds(achieved, best, 2 * window.last, slack), steps=sweeper.steps)
+            achieved, best = (
+                _step_counting_bound(operator, window, step),
+                _prophetic_bound(operator, mean, window.last, step),
+            )
+            slack = window.omitted + (step * window.last + 1) * operator.leak
+            solution = Solution(operator.bounds(achieved, best, 2 * window.last, slack), steps=operator.steps)
             # Once rounding and leaks outweigh the difference, a higher rate only makes it worse.
             error = solution.solver_error
             if error <= query.allowed_error(solution.interval.lower) or np.max(best - achieved) < error / 4:

@@ -1,7 +1,10 @@
-"""Drives the backward sweep for one query: its vectors, its threads, and the errors that it adds.
+"""The Bellman operator of a sub-model: the one way in which a solver takes steps, and the errors that they add.
 
-Instant nodes that remain on a cycle are swept J times, starting from 0. What is then missing is at most the
-*leak*: the largest probability, under any scheduler, of still being on the cycle after J sweeps.
+A solver holds its vectors as this process's part of them. It reads across parts only through `largest` and
+`at_root`, so an operator may spread the rows over threads, as this one does, or over machines.
+
+Instant nodes that remain on a cycle are iterated J times, starting from 0. What is then missing is at most the
+*leak*: the largest probability, under any scheduler, of still being on the cycle after J iterations.
 """
 
 from collections.abc import Iterator
@@ -9,13 +12,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array, Values
 from subreach.runtime.jit import kernel
-from subreach.runtime.threads import Team, even_split, slices
+from subreach.runtime.threads import ThreadGroup, even_split, slices
 from subreach.solver.interface import LOWER, UNDERFLOW, UPPER, Bounds, Query, widened
 from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, ROUNDING_UNIT, Matrix, SubModel
 
-from .bellman_kernel import OPTIMISE, Pass, Vectors, sweep
+from .bellman_kernel import BellmanSettings, Mode, Vectors, bellman_kernel
 
 _NO_SINKS = np.empty((0, 2, 2))
 _SHARED_STAGE_NODES = 512  # a smaller stage is not worth sharing
@@ -23,14 +26,14 @@ _MOST_CYCLE_WORK = 30_000_000
 
 
 @kernel
-def _sweeps_for_cycles(matrix: Matrix, begin: int, end: int, tolerance: float) -> tuple[int, float]:
-    """How often to sweep a stage, and the error of that. Each decision on the way may be off by twice the leak."""
+def _iterations_for_cycles(matrix: Matrix, begin: int, end: int, tolerance: float) -> tuple[int, float]:
+    """How often to iterate the nodes begin to end - 1, and the error that is then left."""
     staying = np.ones(end - begin)
-    rows = matrix.choice_start[begin - len(matrix.leave) :]
+    rows = matrix.choice_start[begin - len(matrix.exit_probability) :]
     work = np.int64(matrix.row_start[rows[end - begin]]) - np.int64(matrix.row_start[rows[0]])
-    sweeps = 0
+    iterations = 0
     while True:
-        sweeps += 1
+        iterations += 1
         leak = 0.0
         for node in range(end - begin):
             most = 0.0
@@ -41,14 +44,16 @@ def _sweeps_for_cycles(matrix: Matrix, begin: int, end: int, tolerance: float) -
                         total += matrix.weight[branch] * staying[matrix.target[branch] - begin]
                 most = max(most, total)
             staying[node], leak = most, max(leak, most)
-        error = leak * (2 + 2 * (sweeps + 1) * (end - begin))
-        if error <= tolerance or (sweeps > 1000 and sweeps * work > _MOST_CYCLE_WORK):
-            return sweeps + 1, error
+        # The achieved and the best value each miss the leak, and each decision on the way compares two that do.
+        decisions = (iterations + 1) * (end - begin)
+        error = 2 * leak * (1 + decisions)
+        if error <= tolerance or (iterations > 1000 and iterations * work > _MOST_CYCLE_WORK):
+            return iterations + 1, error
 
 
-class Sweeper:
-    def __init__(self, submodel: SubModel, query: Query, team: Team, jumps: float) -> None:
-        self.submodel, self.matrix, self._query, self._team = submodel, submodel.matrix, query, team
+class BellmanOperator:
+    def __init__(self, submodel: SubModel, query: Query, group: ThreadGroup, jumps: float) -> None:
+        self.submodel, self.matrix, self._query, self._group = submodel, submodel.matrix, query, group
         self.sign = 1.0 if submodel.maximise else -1.0
         self.steps = 0
         self.done = 0.0  # the share of the solve, for the progress display
@@ -56,7 +61,7 @@ class Sweeper:
         self.decisions_per_jump = 0
         self._rounding = submodel.rounding_per_step()
         self._work = submodel.size
-        self._plan = self._make_plan(max(UNDERFLOW, 1e-4 * query.precision / (jumps + 1)))
+        self._phases = self._split_into_phases(max(UNDERFLOW, 1e-4 * query.precision / (jumps + 1)))
         choices = np.diff(self.matrix.choice_start)
         self.vectors = Vectors(
             np.zeros((2, submodel.nodes, 2)),
@@ -64,34 +69,34 @@ class Sweeper:
             np.zeros((int(choices.sum()), 2)),
             np.zeros((int(choices.sum()), 2)),
             np.zeros((submodel.instant_nodes, 2), np.int32),
-            np.zeros((team.threads, int(choices.max()) + 8, 2)),
+            np.zeros((group.threads, int(choices.max()) + 8, 2)),
         )
 
-    def _make_plan(self, tolerance: float) -> Array:
-        threads, base = self._team.threads, self.submodel.first_instant
+    def _split_into_phases(self, tolerance: float) -> Array:
+        threads, base = self._group.threads, self.submodel.first_instant
         timed_work = self.matrix.row_start[: base + 1] + 2 * np.arange(base + 1)
         instant_work = self.matrix.row_start[self.matrix.choice_start]
-        plan = [[*even_split(timed_work, FIRST_TIMED, base, threads), 1]]
+        phases = [[*even_split(timed_work, FIRST_TIMED, base, threads), 1]]
         joinable = False
         for begin, end, cyclic in self.submodel.stages.tolist():
-            sweeps, error = _sweeps_for_cycles(self.matrix, begin, end, tolerance) if cyclic else (1, 0.0)
+            iterations, error = _iterations_for_cycles(self.matrix, begin, end, tolerance) if cyclic else (1, 0.0)
             self.leak += error
-            self.decisions_per_jump += sweeps * (end - begin) if cyclic else 1
-            self._work += (sweeps - 1) * int(instant_work[end - base] - instant_work[begin - base])
-            if cyclic:  # each further sweep evaluates one row of each node, whose own sum is rounded too
+            self.decisions_per_jump += iterations * (end - begin) if cyclic else 1
+            self._work += (iterations - 1) * int(instant_work[end - base] - instant_work[begin - base])
+            if cyclic:  # each further iteration evaluates one row of each node, whose own sum is rounded too
                 rows = self.matrix.choice_start[begin - base : end - base + 1].astype(np.int64)
                 widths = np.diff(self.matrix.row_start[rows[0] : rows[-1] + 1])
                 widest = np.maximum.reduceat(widths, rows[:-1] - rows[0])
-                self._rounding += (sweeps - 1) * 2 * int((widest + 1).sum()) * ROUNDING_UNIT
+                self._rounding += (iterations - 1) * 2 * int((widest + 1).sum()) * ROUNDING_UNIT
             shared = not cyclic and threads > 1 and end - begin >= _SHARED_STAGE_NODES
             if shared:
-                plan.append([*(base + even_split(instant_work, begin - base, end - base, threads)), 1])
+                phases.append([*(base + even_split(instant_work, begin - base, end - base, threads)), 1])
             else:
-                plan.append([plan.pop()[0] if joinable and not cyclic else begin, *[end] * threads, sweeps])
+                phases.append([phases.pop()[0] if joinable and not cyclic else begin, *[end] * threads, iterations])
             joinable = not (shared or cyclic)
-        return np.array(plan, np.int64)
+        return np.array(phases, np.int64)
 
-    def at_time_bound(self) -> Array:
+    def at_time_bound(self) -> Values:
         """The values of the nodes below the instant ones when no time is left."""
         values = np.zeros((self.submodel.first_instant, 2))
         values[GOAL_NODE] = values[FRINGE_NODE, UPPER] = self.sign
@@ -99,26 +104,44 @@ class Sweeper:
             values[FIRST_TIMED:, UPPER] = self.sign
         return values
 
-    def run(self, start: Array, steps: int, job: Pass, sinks: Array = _NO_SINKS) -> Array:
-        """w[steps] for all nodes, from w[0] for those below the instant ones. It lasts until the next run."""
+    def apply(self, start: Values, steps: int, settings: BellmanSettings, sinks: Values = _NO_SINKS) -> Values:
+        """w[steps] for all nodes, from w[0] for those below the instant ones. It lasts until the next call."""
         values = self.vectors.values
         values[0, : len(start)] = start
         values[1, :FIRST_TIMED] = start[:FIRST_TIMED]
-        if job.mean > 0:
+        if settings.mean > 0:
             self.vectors.average[...] = start
         ratio = 1.0
         for first, last in slices(steps, self._work):
             self._query.poll(self.done)
-            ratio = self._team.run(sweep, self.matrix, self._plan, self.vectors, job, first or -1, last, ratio, sinks)
+            ratio = self._group.run(
+                bellman_kernel,
+                self.matrix,
+                self._phases,
+                self.vectors,
+                settings,
+                first + (first > 0),
+                last,
+                ratio,
+                sinks,
+            )
         self.steps += steps
         result: Array = values[steps % 2]
         return result
 
-    def best_at_root(self, values: Array) -> Array:
-        result: Array = self.run(values, 0, Pass(OPTIMISE, 1.0, 0.0, 0.0))[self.submodel.root].copy()
-        return result
+    def largest(self, *numbers: float) -> tuple[float, ...]:
+        """Each number's maximum over all parts."""
+        return tuple(map(float, numbers))
 
-    def bounds(self, achieved: Array, best: Array, steps: int, slack: float) -> tuple[Bounds, Bounds]:
+    def at_root(self, values: Values) -> Values:
+        """Both lanes of the root, from a result of `apply`."""
+        lanes: Values = values[self.submodel.root].copy()
+        return lanes
+
+    def best_at_root(self, values: Values) -> Values:
+        return self.at_root(self.apply(values, 0, BellmanSettings(Mode.OPTIMISE)))
+
+    def bounds(self, achieved: Values, best: Values, steps: int, slack: float) -> tuple[Bounds, Bounds]:
         """Both sub-models' bounds, from signed values at the root that `steps` jumps have gone into."""
         low, high = (achieved, best) if self.submodel.maximise else (-best, -achieved)
         relative, absolute = self.relative_rounding(steps + 1), slack + UNDERFLOW
@@ -131,6 +154,6 @@ class Sweeper:
 
 
 @contextmanager
-def sweeper_for(submodel: SubModel, query: Query) -> Iterator[Sweeper]:
-    with Team(query.threads, submodel.size) as team:
-        yield Sweeper(submodel, query, team, submodel.rate * query.time_bound)
+def threaded_operator(submodel: SubModel, query: Query) -> Iterator[BellmanOperator]:
+    with ThreadGroup(query.threads, submodel.size) as group:
+        yield BellmanOperator(submodel, query, group, submodel.rate * query.time_bound)

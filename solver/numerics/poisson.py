@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array, Values
 
 _SAFETY = 1.001  # covers the rounding of the logarithm
 _LARGE_MEAN = 1e8  # beyond it, the terms of the plain formula cancel
@@ -46,7 +46,7 @@ class Window(NamedTuple):
     """P(N = first + i), scaled to sum to 1. An average of values in [0, 1] is off by at most `omitted`."""
 
     first: int
-    weights: Array
+    weights: Values
     omitted: float
 
     @property

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subreach.model.layout import Array
-from subreach.model.rows import offsets
+from subreach.runtime.arrays import Array, Indices, Values, offsets
 from subreach.runtime.jit import inline
 from subreach.solver.submodel.end_components import EndComponents
 
@@ -16,9 +15,9 @@ from subreach.solver.submodel.end_components import EndComponents
 class Policy(NamedTuple):
     """Item i has the entries start[i] to start[i + 1] - 1. The first whose `until` is not yet past applies."""
 
-    start: Array  # int64[items + 1]
-    until: Array  # the time since the start of the run
-    rank: Array  # int32: which of the item's choices
+    start: Indices  # int64[items + 1]
+    until: Values  # the time since the start of the run
+    rank: Indices  # int32: which of the item's choices
 
 
 @inline
@@ -36,7 +35,7 @@ def rank_at(policy: Policy, item: int, time: float) -> int:
     return int(policy.rank[low])
 
 
-def policy_from_entries(items: int, item: Array, until: Array, rank: Array) -> Policy:
+def policy_from_entries(items: int, item: Indices, until: Values, rank: Indices) -> Policy:
     """Each item's entries must already rise in time."""
     order = np.argsort(item, kind="stable")
     item, until, rank = item[order], until[order], rank[order]
@@ -49,13 +48,13 @@ NO_POLICY = Policy(np.zeros(1, np.int64), np.empty(0), np.empty(0, np.int32))
 
 
 @dataclass
-class Timeline:
+class PolicyHistory:
     """The choices of the instant nodes, recorded from the time bound backward, as changes."""
 
-    current: Array
+    current: Indices
     changes: list[tuple[float, Array, Array]] = field(default_factory=list)
 
-    def record(self, until: float, ranks: Array) -> None:
+    def record(self, until: float, ranks: Indices) -> None:
         changed = np.flatnonzero(ranks != self.current).astype(np.int32)
         if len(changed):
             self.current[changed] = ranks[changed]
@@ -67,19 +66,19 @@ class Timeline:
         return policy_from_entries(len(self.current), np.concatenate(nodes), until, np.concatenate(ranks))
 
 
-def empty_timeline(nodes: int) -> Timeline:
-    return Timeline(np.full(nodes, -1, np.int32))
+def empty_history(nodes: int) -> PolicyHistory:
+    return PolicyHistory(np.full(nodes, -1, np.int32))
 
 
 @dataclass(frozen=True)
-class Origins:
+class StateMapping:
     """Where the instant nodes of a sub-model come from, and the choices that were settled in making it."""
 
     states: int
-    state_of_node: Array  # may be a state that was added for a CTMDP
-    first_choice: Array  # per instant node
-    rank_of_choice: Array
-    owner_of_added: Array
+    state_of_node: Indices  # may be a state that was added for a CTMDP
+    first_choice: Indices  # per instant node
+    rank_of_choice: Indices
+    owner_of_added: Indices
     fixed: Sequence[tuple[Array, Array]]  # states and their ranks
     cycles: EndComponents | None
     maximise: bool
@@ -89,7 +88,7 @@ class Origins:
         """Whether the minimum counts on staying on an instant cycle that has a way out."""
         return not self.maximise and self.cycles is not None and len(self.cycles.exit_choice) > 0
 
-    def states_of(self, nodes: Array) -> Array:
+    def states_of(self, nodes: Indices) -> Array:
         state = self.state_of_node[nodes].astype(np.int64)
         added = state >= self.states
         state[added] = self.owner_of_added[state[added] - self.states]

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from subreach.model.definition import Model
+from subreach.model.definition import Model, ModelDefinition, definition_of
 from subreach.model.explicit import unused_name
-from subreach.model.generator.next_state import Machine
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.language.expressions import Variable
 from subreach.model.language.network import Network
-from subreach.model.layout import Array, Layout
-from subreach.model.rows import offsets
+from subreach.model.layout import Layout
+from subreach.runtime.arrays import Array, Keys, offsets
 from subreach.runtime.errors import InputError, StoreError, unknown
 from subreach.storage.outputs import output_path
 
@@ -29,7 +29,7 @@ def _is_named(variable: Variable) -> bool:
     return variable.low >= 0 and variable.high < len(variable.value_names)
 
 
-def scheduler_table(layout: Layout, keys: Array, policy: Policy, actions: Any, time_bound: float) -> Any:
+def scheduler_table(layout: Layout, keys: Keys, policy: Policy, actions: Any, time_bound: float) -> Any:
     """One row per entry of a policy over `keys`. `actions` is an Arrow array with the name of each entry's choice."""
     import pyarrow as pa
 
@@ -52,7 +52,7 @@ class Scheduler:
     no row takes its first choice.
     """
 
-    def __init__(self, table: Any, about: dict[str, Any], model: Model | None) -> None:
+    def __init__(self, table: Any, about: dict[str, Any], model: ModelDefinition | None) -> None:
         self.table = table
         self._about, self._model = about, model
 
@@ -61,9 +61,10 @@ class Scheduler:
         """Reads an Arrow or CSV file. With `model`, refuses a scheduler that is for another one."""
         from subreach.storage.scheduler_files import read_scheduler
 
-        scheduler = Scheduler(*read_scheduler(Path(path).expanduser()), model)
-        if model is not None:
-            scheduler._refuse_other(model, str(path))
+        definition = None if model is None else definition_of(model)
+        scheduler = Scheduler(*read_scheduler(Path(path).expanduser()), definition)
+        if definition is not None:
+            refuse_other_model(scheduler, definition, str(path))
         return scheduler
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -71,7 +72,7 @@ class Scheduler:
         from subreach.storage.scheduler_files import write_scheduler
 
         write_scheduler(
-            output_path(path, self._model._files if self._model else [self._about["model"]]), self.table, self._about
+            output_path(path, self._model.files if self._model else [self._about["model"]]), self.table, self._about
         )
 
     @property
@@ -105,12 +106,6 @@ class Scheduler:
     def __repr__(self) -> str:
         return f"<Scheduler for {self._about['property']['text']}: {len(self.table):,} rows>"
 
-    def _refuse_other(self, model: Model, place: str = "") -> None:
-        if model._fingerprint != self._about["fingerprint"]:
-            constants = ", ".join(f"{name}={value}" for name, value in self._about["constants"].items())
-            origin = self._about["model"] + (f" with {constants}" if constants else "")
-            raise StoreError(f"the scheduler is for another model: {origin}", place)
-
     @cached_property
     def _rows(self) -> dict[tuple[Any, ...], range]:
         rows: dict[tuple[Any, ...], range] = {}
@@ -121,31 +116,46 @@ class Scheduler:
         return rows
 
     @cached_property
-    def _machine(self) -> Machine:
+    def _generator(self) -> NextStateGenerator:
         assert self._model
-        return Machine(compile_model(self._model))
+        return NextStateGenerator(compile_model(self._model))
 
     def _first_action(self, state: Mapping[str, Any]) -> str | None:
         if self._model is None:
             return None
-        rows = self._machine.expand(key_of(self._model, state))
-        return self._machine.program.source.action_names[rows.action[0]] if len(rows.action) else None
+        rows = self._generator.expand(key_of(self._model, state))
+        return self._generator.program.source.action_names[rows.action[0]] if len(rows.action) else None
 
-    def _as_policy(self, layout: Layout) -> tuple[Array, Policy]:
-        """The distinct states of the table, and the policy over them."""
-        import pyarrow as pa
-        import pyarrow.compute as pc
 
-        columns = {
-            v.name: pc.index_in(self.table[v.name], pa.array(v.value_names)) if _is_named(v) else self.table[v.name]
-            for v in layout.variables
-        }
-        keys = layout.pack({name: column.to_numpy() for name, column in columns.items()}, len(self.table))
-        opens = np.ones(len(keys), bool)
-        opens[1:] = (keys[1:] != keys[:-1]).any(axis=1)
-        start = offsets(np.diff(np.append(np.flatnonzero(opens), len(keys))))
-        until, rank = self.table.columns[-3].to_numpy(), self.table.columns[-1].to_numpy()
-        return keys[opens], Policy(start, np.array(until, float), np.array(rank, np.int32))
+def description_of(scheduler: Scheduler) -> dict[str, Any]:
+    """What it was made for, as its file holds it."""
+    return scheduler._about
+
+
+def refuse_other_model(scheduler: Scheduler, model: ModelDefinition, place: str = "") -> None:
+    if model.fingerprint != scheduler._about["fingerprint"]:
+        constants = ", ".join(f"{name}={value}" for name, value in scheduler._about["constants"].items())
+        origin = scheduler._about["model"] + (f" with {constants}" if constants else "")
+        raise StoreError(f"the scheduler is for another model: {origin}", place)
+
+
+def policy_of(scheduler: Scheduler, layout: Layout) -> tuple[Array, Policy]:
+    """The distinct states of the table, and the policy over them."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    columns = {
+        v.name: pc.index_in(scheduler.table[v.name], pa.array(v.value_names))
+        if _is_named(v)
+        else scheduler.table[v.name]
+        for v in layout.variables
+    }
+    keys = layout.pack({name: column.to_numpy() for name, column in columns.items()}, len(scheduler.table))
+    opens = np.ones(len(keys), bool)
+    opens[1:] = (keys[1:] != keys[:-1]).any(axis=1)
+    start = offsets(np.diff(np.append(np.flatnonzero(opens), len(keys))))
+    until, rank = scheduler.table.columns[-3].to_numpy(), scheduler.table.columns[-1].to_numpy()
+    return keys[opens], Policy(start, np.array(until, float), np.array(rank, np.int32))
 
 
 def values_of(layout: Layout, key: Array) -> dict[str, Any]:
@@ -154,9 +164,9 @@ def values_of(layout: Layout, key: Array) -> dict[str, Any]:
     return {v.name: v.value_names[value] if _is_named(v) else value for v, value in values.items()}
 
 
-def key_of(model: Model, state: Mapping[str, Any]) -> Array:
+def key_of(model: ModelDefinition, state: Mapping[str, Any]) -> Array:
     """int64[1, words]. The variables that a listed model derives from the state's number may be left out."""
-    layout, values = model._layout, {}
+    layout, values = model.layout, {}
     for variable in layout.variables:
         value = state.get(variable.name, max(variable.low, 0) if variable.type == "bool" else variable.low)
         if _is_named(variable):
@@ -168,9 +178,9 @@ def key_of(model: Model, state: Mapping[str, Any]) -> Array:
             raise InputError(f"{value!r} is not a value of the variable {variable.name}")
         values[variable.name] = value
     key = layout.pack(values, 1)
-    if isinstance(model._source, Network):
+    if isinstance(model.source, Network):
         return key
-    for rows, _ in model._source.partitions():
+    for rows, _ in model.source.partitions():
         found = np.logical_and.reduce(
             [layout.column(v, rows.keys) == values[v.name] for v in layout.variables if not v.derived]
         )

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from subreach.model.layout import Array
 from subreach.model.rows import ABSORBING, INSTANT, SMALLEST_NORMAL, TIMED
+from subreach.runtime.arrays import Array, Indices
 from subreach.runtime.errors import InputError, ResourceError
 from subreach.runtime.intrinsics import address_of, prefetch
 from subreach.runtime.jit import inline, kernel
 from subreach.solver.numerics import wide
-from subreach.solver.schedulers.policy import Origins
+from subreach.solver.schedulers.policy import StateMapping
 
 from .automaton import RATE_OVERFLOW, ROOT, Automaton, Semantics, without_controlled_states, without_time
 from .components import Components, strong_components
-from .elimination import FULL, LOST, REACHED, UNKNOWN, Folded, fold, row_roundings, substitute
+from .elimination import FULL, LOST, REACHED, UNKNOWN, InstantRows, eliminate, row_roundings, substitute
 from .end_components import find_end_components
-from .matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, Spill, SubModel
+from .matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, FringeTransitions, Matrix, SubModel
 from .qualitative import prune
 
 _MOST_BRANCHES = 2**32 - 1
@@ -23,35 +23,46 @@ _AHEAD = 6
 
 @inline
 def _copy_row(
-    folded: Folded, node_of: Array, begin: int, end: int, row: int, matrix: Matrix, spill: Spill, spilled: int
+    instant_rows: InstantRows,
+    node_of: Indices,
+    begin: int,
+    end: int,
+    row: int,
+    matrix: Matrix,
+    fringe_transitions: FringeTransitions,
+    fringe_count: int,
 ) -> int:
-    """Appends one row to the matrix. Returns the new length of the spill, or FULL."""
+    """Appends one row to the matrix. Returns the new number of fringe transitions, or FULL."""
     at, to_fringe, total = np.int64(matrix.row_start[row]), 0.0, 0.0
-    if at + end - begin > len(matrix.target) or spilled + end - begin > len(spill.row):
+    if at + end - begin > len(matrix.target) or fringe_count + end - begin > len(fringe_transitions.row):
         return FULL
     for i in range(begin, end):
-        node, exact = node_of[folded.target[i]], wide.as_double(folded.weight[i], folded.exponent[i])
+        node, exact = node_of[instant_rows.target[i]], wide.as_double(instant_rows.weight[i], instant_rows.exponent[i])
         weight = max(exact, SMALLEST_NORMAL)
         total += weight
-        if node == FRINGE_NODE and folded.target[i] < len(folded.alias):
-            spill.row[spilled], spill.state[spilled], spill.weight[spilled] = row, folded.target[i], weight
-            spilled += 1
+        if node == FRINGE_NODE and instant_rows.target[i] < len(instant_rows.alias):
+            (
+                fringe_transitions.row[fringe_count],
+                fringe_transitions.state[fringe_count],
+                fringe_transitions.weight[fringe_count],
+            ) = row, instant_rows.target[i], weight
+            fringe_count += 1
         if node == FRINGE_NODE or exact < SMALLEST_NORMAL:  # what underflows is unknown, like the fringe
             to_fringe += weight
         elif node >= 0:
             matrix.target[at], matrix.weight[at] = node, weight
             at += 1
-    if row < len(matrix.leave):
-        matrix.leave[row] = total
+    if row < len(matrix.exit_probability):
+        matrix.exit_probability[row] = total
     if to_fringe > 0:
         matrix.target[at], matrix.weight[at] = FRINGE_NODE, to_fringe
         at += 1
     matrix.row_start[row + 1] = at
-    return spilled
+    return fringe_count
 
 
 @inline
-def _fetch_ahead(automaton: Automaton, states: Array, at: int) -> None:
+def _fetch_ahead(automaton: Automaton, states: Indices, at: int) -> None:
     """The states come by key, so their rows lie anywhere. Each of the three lookups is started in good time."""
     if at + 3 * _AHEAD < len(states):
         prefetch(address_of(automaton.first) + 4 * states[at + 3 * _AHEAD])
@@ -63,7 +74,7 @@ def _fetch_ahead(automaton: Automaton, states: Array, at: int) -> None:
 
 
 @inline
-def _copy_plain_row(automaton: Automaton, node_of: Array, state: int, row: int, matrix: Matrix) -> bool:
+def _copy_plain_row(automaton: Automaton, node_of: Indices, state: int, row: int, matrix: Matrix) -> bool:
     """Most timed states lead only to other nodes, and need neither substitution nor sorting."""
     choice, at, total = automaton.first[state], np.uint64(matrix.row_start[row]), 0.0
     begin, end = np.uint64(automaton.branch_start[choice]), np.uint64(automaton.branch_start[choice + 1])
@@ -76,19 +87,25 @@ def _copy_plain_row(automaton: Automaton, node_of: Array, state: int, row: int, 
         matrix.target[at], matrix.weight[at] = node, automaton.weight[branch]
         total += automaton.weight[branch]
         at += np.uint64(1)
-    matrix.row_start[row + 1], matrix.leave[row] = at, total
+    matrix.row_start[row + 1], matrix.exit_probability[row] = at, total
     return True
 
 
 @kernel
 def _fill(
-    automaton: Automaton, folded: Folded, free: int, states: Array, node_of: Array, matrix: Matrix, spill: Spill
+    automaton: Automaton,
+    instant_rows: InstantRows,
+    free: int,
+    states: Indices,
+    node_of: Indices,
+    matrix: Matrix,
+    fringe_transitions: FringeTransitions,
 ) -> tuple[int, Array, int]:
-    """Writes the rows of `states`, using the folded rows' space from `free` on as scratch.
+    """Writes the rows of `states`, using the instant rows' space from `free` on as scratch.
 
-    Returns the length of the spill or FULL, each instant row's rank, and the most roundings of a timed row.
+    Returns the number of fringe transitions or FULL, each instant row's rank, and the most roundings of a timed row.
     """
-    first_instant, spilled, roundings = len(matrix.leave), 0, 0
+    first_instant, fringe_count, roundings = len(matrix.exit_probability), 0, 0
     for row in range(FIRST_TIMED, first_instant):
         state = states[row - FIRST_TIMED]
         _fetch_ahead(automaton, states, row - FIRST_TIMED)
@@ -97,76 +114,94 @@ def _fill(
         roundings = max(roundings, row_roundings(given, 0))
         if _copy_plain_row(automaton, node_of, state, row, matrix):
             continue
-        end, in_weights = substitute(automaton, folded, state, choice, free)
-        spilled = FULL if end == FULL else _copy_row(folded, node_of, free, end, row, matrix, spill, spilled)
-        if spilled == FULL:
+        end, in_weights = substitute(automaton, instant_rows, state, choice, free)
+        fringe_count = (
+            FULL
+            if end == FULL
+            else _copy_row(instant_rows, node_of, free, end, row, matrix, fringe_transitions, fringe_count)
+        )
+        if fringe_count == FULL:
             return FULL, np.empty(0, np.int32), 0
         roundings = max(roundings, row_roundings(max(given, end - free), in_weights))
     row = first_instant
     ranks = np.empty(len(matrix.row_start) - 1 - first_instant, np.int32)
     for state in states[first_instant - FIRST_TIMED :]:
-        for source in range(folded.first[state], folded.end[state]):
-            begin, end = folded.row_start[source], folded.row_start[source + 1]
-            spilled = _copy_row(folded, node_of, begin, end, row, matrix, spill, spilled)
-            if spilled == FULL:
+        for source in range(instant_rows.first[state], instant_rows.end[state]):
+            begin, end = instant_rows.row_start[source], instant_rows.row_start[source + 1]
+            fringe_count = _copy_row(instant_rows, node_of, begin, end, row, matrix, fringe_transitions, fringe_count)
+            if fringe_count == FULL:
                 return FULL, ranks, 0
-            ranks[row - first_instant] = folded.rank[source]
+            ranks[row - first_instant] = instant_rows.rank[source]
             row += 1
-    return spilled, ranks, roundings
+    return fringe_count, ranks, roundings
 
 
-def _stages(stage_of_node: Array, first_instant: int) -> Array:
+def _stages(stage_of_node: Indices, first_instant: int) -> Array:
     begin = np.flatnonzero(np.diff(stage_of_node, prepend=-1))
     end = np.append(begin[1:], len(stage_of_node))
     return np.column_stack([first_instant + begin, first_instant + end, stage_of_node[begin] % 2])
 
 
-def _exact_value(folded: Folded) -> float | None:
-    targets = folded.target[folded.row_start[folded.first[ROOT]] : folded.row_start[folded.end[ROOT]]]
-    return {LOST: 0.0, REACHED: 1.0}.get(targets[0] - len(folded.alias)) if len(targets) == 1 else None
+def _exact_value(instant_rows: InstantRows) -> float | None:
+    targets = instant_rows.target[
+        instant_rows.row_start[instant_rows.first[ROOT]] : instant_rows.row_start[instant_rows.end[ROOT]]
+    ]
+    return {LOST: 0.0, REACHED: 1.0}.get(targets[0] - len(instant_rows.alias)) if len(targets) == 1 else None
 
 
 def _lay_out(
-    automaton: Automaton, components: Components, order: Array, maximise: bool, room: int
+    automaton: Automaton, components: Components, order: Indices, maximise: bool, room: int
 ) -> tuple[SubModel, Array, Array] | None:
     """The sub-model, the state of each instant node and the rank of each choice; None if `room` is too little."""
-    result = fold(automaton, components, room)
+    result = eliminate(automaton, components, room)
     if result is None:
         return None
-    folded, folded_rows, among_instant = result
+    instant_rows, used_rows, among_instant = result
     kind = automaton.kind[order]
-    exact = _exact_value(folded)
+    exact = _exact_value(instant_rows)
     timed, instant = (
         (order[kind == TIMED], order[kind == INSTANT]) if exact is None else (order[:0], order[order == ROOT])
     )
-    instant = instant[folded.alias[instant] == instant]
-    instant = instant[np.argsort(folded.stage[instant], kind="stable")]
+    instant = instant[instant_rows.alias[instant] == instant]
+    instant = instant[np.argsort(instant_rows.stage[instant], kind="stable")]
     states, first_instant = np.concatenate([timed, instant]), FIRST_TIMED + len(timed)
     node_of = np.full(len(kind) + UNKNOWN + 1, FRINGE_NODE, np.int32)
     node_of[len(kind) + LOST], node_of[len(kind) + REACHED] = -1, GOAL_NODE
     node_of[states] = np.arange(FIRST_TIMED, FIRST_TIMED + len(states), dtype=np.int32)
-    choice_start = np.cumsum(np.append(first_instant, folded.end[instant] - folded.first[instant]), dtype=np.uint32)
+    choice_start = np.cumsum(
+        np.append(first_instant, instant_rows.end[instant] - instant_rows.first[instant]), dtype=np.uint32
+    )
     row_start = np.zeros(choice_start[-1] + 1, np.uint32)
     matrix = Matrix(row_start, np.empty(room, np.uint32), np.empty(room), np.zeros(first_instant), choice_start)
-    spill = Spill(np.empty(room, np.uint32), np.empty(room, np.int32), np.empty(room))
-    spilled, ranks, in_jump = _fill(automaton, folded, folded.row_start[folded_rows], states, node_of, matrix, spill)
-    if spilled == FULL:
+    fringe_transitions = FringeTransitions(np.empty(room, np.uint32), np.empty(room, np.int32), np.empty(room))
+    fringe_count, ranks, in_jump = _fill(
+        automaton, instant_rows, instant_rows.row_start[used_rows], states, node_of, matrix, fringe_transitions
+    )
+    if fringe_count == FULL:
         return None
     matrix = matrix._replace(target=matrix.target[: row_start[-1]], weight=matrix.weight[: row_start[-1]])
-    spill = Spill._make(array[:spilled] for array in spill)
-    rate = float(matrix.leave.max())
+    fringe_transitions = FringeTransitions._make(array[:fringe_count] for array in fringe_transitions)
+    rate = float(matrix.exit_probability.max())
     if rate == np.inf:
         raise InputError(RATE_OVERFLOW)
     if rate > 0:
-        timed_spill = np.searchsorted(spill.row, np.uint32(first_instant))
-        for rates in (matrix.leave, matrix.weight[: row_start[first_instant]], spill.weight[:timed_spill]):
+        timed_count = np.searchsorted(fringe_transitions.row, np.uint32(first_instant))
+        for rates in (
+            matrix.exit_probability,
+            matrix.weight[: row_start[first_instant]],
+            fringe_transitions.weight[:timed_count],
+        ):
             rates /= rate
-    stages = _stages(folded.stage[instant], first_instant)
+    stages = _stages(instant_rows.stage[instant], first_instant)
     roundings = max(among_instant.at_start, in_jump + among_instant.after_jump)
-    return SubModel(matrix, spill, maximise, rate, int(node_of[ROOT]), stages, roundings, exact), instant, ranks
+    return (
+        SubModel(matrix, fringe_transitions, maximise, rate, int(node_of[ROOT]), stages, roundings, exact),
+        instant,
+        ranks,
+    )
 
 
-def _with_added_states(order: Array, owners: Array) -> Array:
+def _with_added_states(order: Indices, owners: Indices) -> Array:
     """`order` with each added state placed after the state that it belongs to."""
     if not len(owners):
         return order
@@ -176,8 +211,8 @@ def _with_added_states(order: Array, owners: Array) -> Array:
 
 
 def assemble(
-    automaton: Automaton, order: Array, maximise: bool, semantics: Semantics, time_bound: float
-) -> tuple[SubModel, Origins]:
+    automaton: Automaton, order: Indices, maximise: bool, semantics: Semantics, time_bound: float
+) -> tuple[SubModel, StateMapping]:
     """`order` lists all states so that neighbours are close, as sorting them by key does."""
     fixed: list[tuple[Array, Array]] = []
     if time_bound == 0:
@@ -202,5 +237,7 @@ def assemble(
         room *= 3
     submodel, instant, ranks = laid_out
     first_choice = submodel.matrix.choice_start[:-1] - np.uint32(submodel.first_instant)
-    origins = Origins(len(automaton.kind) - len(owners), instant, first_choice, ranks, owners, fixed, cycles, maximise)
-    return submodel, origins
+    state_mapping = StateMapping(
+        len(automaton.kind) - len(owners), instant, first_choice, ranks, owners, fixed, cycles, maximise
+    )
+    return submodel, state_mapping

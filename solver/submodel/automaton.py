@@ -4,8 +4,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from subreach.model.layout import Array
-from subreach.model.rows import ABSORBING, CONTROLLED, INSTANT, TIMED, offsets, spans
+from subreach.model.rows import ABSORBING, CONTROLLED, INSTANT, TIMED
+from subreach.runtime.arrays import Array, Indices, Values, offsets, spans
 from subreach.runtime.errors import InputError
 
 Semantics = Literal["early", "late"]
@@ -17,14 +17,16 @@ class Automaton(NamedTuple):
     """State s has the choices first[s] to end[s] - 1. They count only if its kind is TIMED or above."""
 
     kind: Array  # int8[states]
-    first: Array  # int32[states]
-    end: Array  # int32[states]
-    branch_start: Array  # int64[choices + 1]
-    target: Array  # int32[branches]
-    weight: Array  # float64[branches]: rates, or in an instant state proportional to probabilities
+    first: Indices  # int32[states]
+    end: Indices  # int32[states]
+    branch_start: Indices  # int64[choices + 1]
+    target: Indices  # int32[branches]
+    weight: Values  # float64[branches]: rates, or in an instant state proportional to probabilities
 
 
-def with_choices(automaton: Automaton, added_states: int, counts: Array, target: Array, weight: Array) -> Automaton:
+def with_choices(
+    automaton: Automaton, added_states: int, counts: Indices, target: Indices, weight: Values
+) -> Automaton:
     """A copy with further choices of `counts` branches each, and room for further states."""
     per_state = (np.append(array, np.zeros(added_states, array.dtype)) for array in automaton[:3])
     return Automaton._make(
@@ -37,13 +39,13 @@ def with_choices(automaton: Automaton, added_states: int, counts: Array, target:
     )
 
 
-def choices_of(automaton: Automaton, states: Array) -> tuple[Array, Array]:
+def choices_of(automaton: Automaton, states: Indices) -> tuple[Array, Array]:
     """The choices of these states in order, and how many each state has."""
     counts = automaton.end[states] - automaton.first[states]
     return spans(automaton.first[states], counts), counts
 
 
-def branches_of(automaton: Automaton, choices: Array) -> tuple[Array, Array]:
+def branches_of(automaton: Automaton, choices: Indices) -> tuple[Array, Array]:
     counts = automaton.branch_start[choices + 1] - automaton.branch_start[choices]
     return spans(automaton.branch_start[choices], counts), counts
 
@@ -54,11 +56,11 @@ def without_time(automaton: Automaton) -> Automaton:
     return automaton._replace(kind=np.where(waits, np.int8(ABSORBING), automaton.kind))
 
 
-def _assign(automaton: Automaton, states: Array, kind: int, first: Array, counts: Array | int) -> None:
+def _assign(automaton: Automaton, states: Indices, kind: int, first: Indices, counts: Indices | int) -> None:
     automaton.kind[states], automaton.first[states], automaton.end[states] = kind, first, first + counts
 
 
-def _early(automaton: Automaton, states: Array) -> tuple[Automaton, Array]:
+def _early(automaton: Automaton, states: Indices) -> tuple[Automaton, Array]:
     """The state picks one new timed state per action, and must then wait there."""
     choices, counts = choices_of(automaton, states)
     waiting = len(automaton.kind) + np.arange(len(choices))
@@ -68,7 +70,7 @@ def _early(automaton: Automaton, states: Array) -> tuple[Automaton, Array]:
     return lowered, np.repeat(states, counts)
 
 
-def _late(automaton: Automaton, states: Array) -> tuple[Automaton, Array]:
+def _late(automaton: Automaton, states: Indices) -> tuple[Automaton, Array]:
     """The state waits at its largest exit rate L. A new instant state then picks the action, and returns with
     the rate left over. So v' = L (max_a P_a v - v) = max_a Q_a v, which is the late scheduler's equation."""
     choices, counts = choices_of(automaton, states)

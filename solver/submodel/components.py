@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subreach.model.layout import Array
 from subreach.model.rows import INSTANT
+from subreach.runtime.arrays import Indices, Mask
 from subreach.runtime.jit import kernel
 
 from .automaton import Automaton
@@ -14,13 +14,13 @@ _OPEN = -2
 
 
 class Components(NamedTuple):
-    order: Array  # the instant states; a component is contiguous and follows all that it can reach
-    component: Array  # per state: where its component begins in `order`, or -1
+    order: Indices  # the instant states; a component is contiguous and follows all that it can reach
+    component: Indices  # per state: where its component begins in `order`, or -1
     cyclic: bool
 
 
 @kernel
-def _tarjan(automaton: Automaton, usable: Array, order: Array, component: Array) -> bool:
+def _tarjan(automaton: Automaton, usable: Mask, order: Indices, component: Indices) -> bool:
     kind, first, end, branch_start, target, _ = automaton
     number = np.empty(len(kind), np.int32)
     path, low = np.empty(len(order), np.int32), np.empty(len(order), np.int32)
@@ -63,7 +63,7 @@ def _tarjan(automaton: Automaton, usable: Array, order: Array, component: Array)
     return cyclic
 
 
-def strong_components(automaton: Automaton, usable: Array | None = None) -> Components:
+def strong_components(automaton: Automaton, usable: Mask | None = None) -> Components:
     """Only the branches that are marked in `usable` count, if it is given."""
     order = np.empty(np.count_nonzero(automaton.kind == INSTANT), np.int32)
     component = np.full(len(automaton.kind), -1, np.int32)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subreach.model.layout import Array
-from subreach.model.rows import ABSORBING, offsets
+from subreach.model.rows import ABSORBING
+from subreach.runtime.arrays import Array, Indices, Mask, offsets
 from subreach.runtime.jit import kernel
 
 from .automaton import Automaton, branches_of, choices_of, with_choices
@@ -18,7 +18,7 @@ from .components import Components, strong_components
 
 
 @kernel
-def _drop_leaving_choices(automaton: Automaton, order: Array, component: Array, usable: Array) -> bool:
+def _drop_leaving_choices(automaton: Automaton, order: Indices, component: Indices, usable: Mask) -> bool:
     """Unmarks the choices that can leave their component, and takes out states that have no other."""
     _, first, end, branch_start, target, _ = automaton
     dropped, changed, backward = False, True, False
@@ -39,7 +39,7 @@ def _drop_leaving_choices(automaton: Automaton, order: Array, component: Array, 
 
 
 @kernel
-def _route(automaton: Automaton, usable: Array, members: Array, owner: int, rank: int) -> Array:
+def _route(automaton: Automaton, usable: Mask, members: Indices, owner: int, rank: int) -> Array:
     """A choice per member that leads to `owner` with probability 1, and `rank` for the owner itself."""
     _, first, end, branch_start, target, _ = automaton
     ranks = np.full(len(members), -1, np.int32)
@@ -60,12 +60,12 @@ def _route(automaton: Automaton, usable: Array, members: Array, owner: int, rank
 @dataclass(frozen=True)
 class EndComponents:
     automaton: Automaton
-    usable: Array  # per branch: its choice stays within the end component
-    members: Array  # by component, then by number; the first of each stands for it
-    member_start: Array
-    exit_choice: Array
-    exit_owner: Array
-    exit_start: Array
+    usable: Mask  # per branch: its choice stays within the end component
+    members: Indices  # by component, then by number; the first of each stands for it
+    member_start: Indices
+    exit_choice: Indices
+    exit_owner: Indices
+    exit_start: Indices
 
     @property
     def leaders(self) -> Array:

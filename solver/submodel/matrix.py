@@ -1,4 +1,4 @@
-"""The lower and the upper sub-model, as one matrix laid out for sweeps.
+"""The lower and the upper sub-model, as one matrix laid out for Bellman steps.
 
 They differ only in the value of the fringe, which is therefore a single node. The nodes are the goal, the fringe,
 the timed states and then the instant ones, each after all that it depends on. Probability that is lost for good
@@ -8,42 +8,42 @@ has no node. Rows are numbered like the timed nodes, and go on with the choices 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Indices, Values
 
 GOAL_NODE, FRINGE_NODE, FIRST_TIMED = 0, 1, 2
 ROUNDING_UNIT = 2.0**-53
 
 
 class Matrix(NamedTuple):
-    row_start: Array  # uint32[rows + 1]
-    target: Array  # uint32[branches]
-    weight: Array  # a probability; in a timed row, the rate divided by the sub-model's `rate`
-    leave: Array  # per node below the instant ones: its exit rate divided by `rate`
-    choice_start: Array  # uint32[instant nodes + 1]: their rows
+    row_start: Indices  # uint32[rows + 1]
+    target: Indices  # uint32[branches]
+    weight: Values  # a probability; in a timed row, the rate divided by the sub-model's `rate`
+    exit_probability: Values  # per node below the instant ones: its exit rate divided by `rate`
+    choice_start: Indices  # uint32[instant nodes + 1]: their rows
 
 
-class Spill(NamedTuple):
+class FringeTransitions(NamedTuple):
     """The branches into the fringe, by the state that they really lead to."""
 
-    row: Array
-    state: Array
-    weight: Array
+    row: Indices  # uint32[branches], rising
+    state: Indices  # int32[branches]
+    weight: Values  # [branches], as in the matrix
 
 
 @dataclass(frozen=True)
 class SubModel:
     matrix: Matrix
-    spill: Spill
+    fringe_transitions: FringeTransitions
     maximise: bool
     rate: float  # the largest exit rate of an explored state, or 0
     root: int  # the instant node that picks the initial state
-    stages: Array  # int64[stages, 3]: the instant nodes begin to end - 1, and whether cycles join them
-    roundings: int  # the most that one jump and the instant states after it add to a value, folded ones included
+    stages: Indices  # int64[stages, 3]: the instant nodes begin to end - 1, and whether cycles join them
+    roundings: int  # the most that one jump and the instant states after it add to a value, eliminated ones included
     exact: float | None  # the value, if the graph alone shows that it is 0 or 1
 
     @property
     def first_instant(self) -> int:
-        return len(self.matrix.leave)
+        return len(self.matrix.exit_probability)
 
     @property
     def instant_nodes(self) -> int:
@@ -55,7 +55,7 @@ class SubModel:
 
     @property
     def size(self) -> int:
-        """The work of one sweep."""
+        """The work of one Bellman step."""
         return len(self.matrix.target) + self.nodes
 
     @property

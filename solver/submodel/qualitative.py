@@ -9,8 +9,8 @@ for certain. Once their end components are resolved, that fails exactly if a dea
 
 import numpy as np
 
-from subreach.model.layout import Array
 from subreach.model.rows import ABSORBING, GOAL, TIMED, UNEXPLORED
+from subreach.runtime.arrays import Array, Indices, Mask
 from subreach.runtime.jit import inline, kernel
 from subreach.solver.interface import Bounds
 
@@ -18,12 +18,12 @@ from .automaton import ROOT, Automaton, without_time
 from .components import strong_components
 from .end_components import find_end_components
 
-_SWEEPS = 6
+_PASSES = 6
 IN_BETWEEN = 0.5  # stands for any value other than 0 and 1
 
 
 @inline
-def _first_choice(automaton: Automaton, alive: Array, state: int, leading_on: bool) -> int:
+def _first_choice(automaton: Automaton, alive: Mask, state: int, leading_on: bool) -> int:
     """The rank of the first choice that leads to a live state, or of the first that does not; else -1."""
     for choice in range(automaton.first[state], automaton.end[state]):
         found = False
@@ -37,21 +37,21 @@ def _first_choice(automaton: Automaton, alive: Array, state: int, leading_on: bo
 
 
 @inline
-def _revives(automaton: Automaton, alive: Array, state: int, maximise: bool) -> bool:
+def _revives(automaton: Automaton, alive: Mask, state: int, maximise: bool) -> bool:
     return (_first_choice(automaton, alive, state, maximise) >= 0) == maximise
 
 
 @kernel
-def _spread(automaton: Automaton, alive: Array, maximise: bool) -> None:
+def _spread(automaton: Automaton, alive: Mask, maximise: bool) -> None:
     kind, first, end, branch_start, target, _ = automaton
     doubtful, count = np.empty(len(kind), np.int32), 0
     for state in range(len(kind)):
         doubtful[count] = state
         count += kind[state] >= TIMED
-    # Sweeps in turn backward and forward settle most states, so only the rest pay for a list of predecessors.
-    for sweep in range(_SWEEPS):
+    # Passes in turn backward and forward settle most states, so only the rest pay for a list of predecessors.
+    for turn in range(_PASSES):
         for i in range(count):
-            state = doubtful[i if sweep % 2 else count - 1 - i]
+            state = doubtful[i if turn % 2 else count - 1 - i]
             alive[state] = _revives(automaton, alive, state, maximise)
         before, count = count, 0
         for state in doubtful[:before]:
@@ -85,7 +85,7 @@ def _spread(automaton: Automaton, alive: Array, maximise: bool) -> None:
 
 
 @kernel
-def _avoiding(automaton: Automaton, alive: Array, states: Array, ranks: Array) -> None:
+def _avoiding(automaton: Automaton, alive: Mask, states: Indices, ranks: Indices) -> None:
     for i in range(len(states)):
         ranks[i] = _first_choice(automaton, alive, states[i], False)
 

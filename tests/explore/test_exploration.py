@@ -10,6 +10,8 @@ from support import MODELS, POLLING_K8, assert_brackets, done_by, essence, write
 import subreach
 from subreach.explore.keyset import KeySet, numbers_of
 from subreach.explore.simulation.visited import Visited
+from subreach.jobs.result import record_of
+from subreach.model.definition import definition_of
 
 
 def section_3_4(right_chain, last_rate):
@@ -27,8 +29,9 @@ def depths(model, explore, seeds):
     """Per seed, how far the left and the right chain are explored."""
     results = [subreach.check(model, done_by(3), epsilon=0.01, explore=explore, nsim=1, seed=seed) for seed in seeds]
     assert all(result.converged for result in results)
-    explored = [result._background.outcome.graph.explored_keys() for result in results]
-    return np.array([[model._layout.column(v, keys).max() for v in model._layout.variables] for keys in explored]).T
+    layout = definition_of(model).layout
+    explored = [record_of(result).last_solve.graph.explored_keys() for result in results]
+    return np.array([[layout.column(v, keys).max() for v in layout.variables] for keys in explored]).T
 
 
 def test_the_values_of_the_first_example():

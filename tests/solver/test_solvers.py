@@ -10,6 +10,7 @@ from scipy.stats import poisson as scipy_poisson
 from support import FIGURE_EARLY, FIGURE_LATE, MODELS, POLLING_K8, assert_brackets, done_by, erlang_cdf, essence, write
 
 import subreach
+from subreach.jobs.result import record_of
 from subreach.solver.numerics import poisson
 
 SOLVERS = pytest.mark.parametrize("solver", ["adaptive", "unif", "discrete"])
@@ -98,7 +99,7 @@ def test_rate_times_time_of_ten_million(solver):
 def test_settled_values_end_a_stiff_solve_early():
     result = subreach.check(write("m.prism", STIFF_CHOICE.replace("0.01*s", "40*s")), done_by(100), epsilon=1e-5)
     assert_brackets(result, 1.0, 1e-5)
-    assert result._background.outcome.solved.solution.steps < 1e6
+    assert record_of(result).last_solve.solved.solution.steps < 1e6
 
 
 def test_the_discrete_solver_says_beforehand_that_it_cannot():

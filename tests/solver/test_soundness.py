@@ -9,8 +9,9 @@ from support import assert_brackets, write
 
 import subreach
 from subreach.explore.graph import Graph
+from subreach.model.definition import definition_of
 from subreach.model.formats.reading import find_property
-from subreach.model.generator.next_state import Machine
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.solver.interface import Query
 from subreach.solver.registry import SOLVERS
@@ -37,11 +38,12 @@ def cases(type_, semantics, maximise, seeds):
 @DIRECTIONS
 def test_any_explored_subset_brackets_the_value_and_growing_it_never_widens(type_, semantics, maximise):
     precision = 1e-6
-    for seed, tiny, model, value in cases(type_, semantics, maximise, range(25)):
+    for seed, tiny, loaded, value in cases(type_, semantics, maximise, range(25)):
+        model = definition_of(loaded)
         prop = find_property(model, tiny.formula(maximise))
-        graph, lower, upper = Graph(Machine(compile_model(model, prop.goal)), model._initial), 0.0, 1.0
+        graph, lower, upper = Graph(NextStateGenerator(compile_model(model, prop.goal)), model.initial), 0.0, 1.0
         for state in random.Random(seed).sample(range(len(tiny.choices)), len(tiny.choices)):
-            graph.add(graph.machine.expand(model._layout.pack({"s": state}, 1)))
+            graph.add(graph.generator.expand(model.layout.pack({"s": state}, 1)))
             submodel, _ = assemble(graph.automaton, graph.order(), maximise, semantics, tiny.time_bound)
             solution = SOLVERS["adaptive"](submodel, Query(tiny.time_bound, precision))
             assert_brackets(solution.interval, value, 1, ACCURACY)
@@ -58,8 +60,11 @@ def test_any_explored_subset_brackets_the_value_and_growing_it_never_widens(type
     ("solver", "precision"), [("adaptive", 0.1), ("adaptive", 1e-8), ("unif", 1e-4), ("discrete", 2e-3)]
 )
 def test_each_solver_alone_agrees_with_the_oracle(type_, semantics, maximise, solver, precision):
-    for _, tiny, model, value in cases(type_, semantics, maximise, range(100, 112)):
-        graph = Graph(Machine(compile_model(model, find_property(model, tiny.formula(maximise)).goal)), model._initial)
+    for _, tiny, loaded, value in cases(type_, semantics, maximise, range(100, 112)):
+        model = definition_of(loaded)
+        graph = Graph(
+            NextStateGenerator(compile_model(model, find_property(model, tiny.formula(maximise)).goal)), model.initial
+        )
         graph.expand_breadth_first(100, lambda: None)
         submodel, _ = assemble(graph.automaton, graph.order(), maximise, semantics, tiny.time_bound)
         assert_brackets(

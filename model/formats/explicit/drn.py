@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow.compute as pc
 
-from subreach.model.explicit import Listing
+from subreach.model.explicit import ExplicitModel
 from subreach.model.language.network import ModelType
-from subreach.model.layout import Array
 from subreach.model.limits import SUM_TOLERANCE
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, UnsupportedError
 
 from .lines import Columns, Lines, parse_number, read_lines
@@ -119,7 +119,7 @@ class _Body:
         numbers, index = name.distinct(lambda text: self.actions.setdefault(text, len(self.actions)), "an action")
         action = np.full(opens.sum(), self.actions.setdefault("0", len(self.actions)) if is_bare_row.any() else 0)
         action[is_choice[opens]] = np.array(numbers, np.int32)[index]
-        first_branch: Array = self.branches + (np.cumsum(is_branch) - is_branch)[opens]
+        first_branch = np.cumsum(np.append(self.branches, is_branch))[:-1][opens]
         self.columns.add(source=source[opens], action=action, first=first_branch, line=lines.numbers[opens])
         target, weight = lines[is_branch].fields(2, "state : value", ":")
         self.columns.add(target=target.integers(), weight=weight.reals(self.header.placeholders))
@@ -134,7 +134,7 @@ def _refuse_cut_rows(header: _Header, is_empty: Array, exit_rate: Array) -> None
         raise InputError("the last state has no transition; is the file truncated?", header.file)
 
 
-def read_drn(path: Path) -> Listing:
+def read_drn(path: Path) -> ExplicitModel:
     chunks = read_lines(path)
     header = _Header(path, chunks)
     body = _Body(header)
@@ -158,7 +158,7 @@ def read_drn(path: Path) -> Listing:
         np.ones(len(source), bool) if header.type == "ctmc" else (exit_rate != 0) & (np.diff(source, prepend=-1) > 0)
     )
     labels = {label: _mask(members, body.states) for label, members in body.labels.items()}
-    listing = Listing(
+    listing = ExplicitModel(
         name=str(path),
         type=header.type,
         states=body.states,
@@ -181,7 +181,7 @@ def read_drn(path: Path) -> Listing:
     return listing
 
 
-def _check_ctmc(listing: Listing, exit_rate: Array) -> None:
+def _check_ctmc(listing: ExplicitModel, exit_rate: Array) -> None:
     listing.refuse(np.flatnonzero(np.diff(listing.source) == 0) + 1, lambda _: "a CTMC state has two actions")
     owner = np.repeat(np.arange(len(exit_rate)), listing.branch_counts)
     total = np.bincount(owner, listing.weight, len(exit_rate))

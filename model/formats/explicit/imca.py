@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subreach.model.explicit import Listing
+from subreach.model.explicit import ExplicitModel
 from subreach.runtime.errors import InputError, unknown
 
 from .lines import Columns, Lines, as_mask, split_at_headings
@@ -30,7 +30,7 @@ def _sections(path: Path) -> Iterator[tuple[str, Lines]]:
         yield section, lines[:0] if is_heading else lines
 
 
-def read_imca(path: Path) -> Listing:
+def read_imca(path: Path) -> ExplicitModel:
     names: dict[str, list[Any]] = {key: [] for key in ("source", "target", "#INITIALS", "#GOALS")}
     actions: dict[str, int] = {}
     columns, branches, seen = Columns(), 0, set()
@@ -68,7 +68,7 @@ def read_imca(path: Path) -> Listing:
     is_goal = np.zeros(len(dictionary), bool)
     is_goal[goals] = True
     action_numbers, line = columns.take("action", np.int32), columns.take("line")
-    return Listing(
+    return ExplicitModel(
         name=str(path),
         type="ma",
         states=len(dictionary),

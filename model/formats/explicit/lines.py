@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subreach.model.formats.files import text_chunks
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError
 
 

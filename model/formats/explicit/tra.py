@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subreach.model.explicit import Listing
+from subreach.model.explicit import ExplicitModel
 from subreach.model.formats.files import companion_files, explicit_size_limit
-from subreach.model.layout import Array
 from subreach.model.limits import SUM_TOLERANCE
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, UnsupportedError
 
 from .lines import Columns, Lines, as_mask, split_at_headings
@@ -127,7 +127,7 @@ class _Reader:
         return {name: self.columns.take(f"variable {name}", bool) for name in self._variable_names()}
 
 
-def read_tra(path: Path) -> Listing:
+def read_tra(path: Path) -> ExplicitModel:
     reader = _Reader(path)
     reader.read(path, "Transitions")
     if not reader.sizes:
@@ -147,7 +147,7 @@ def read_tra(path: Path) -> Listing:
         problem = "each row of this explicit file sums to 1, as in a discrete-time model, which is unsupported"
         raise UnsupportedError(f"{problem}; if it is a CTMC, begin it with the line '# Transitions (CTMC)'", str(path))
     labels = reader.labels()
-    return Listing(
+    return ExplicitModel(
         name=str(path),
         type="ctmdp" if reader.type_name == "ctmdp" else "ctmc",
         states=states,

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from subreach.model.explicit import Listing
+from subreach.model.explicit import ExplicitModel
 from subreach.model.formats.files import explicit_size_limit, too_large, unpacked
 from subreach.model.formats.json_fields import items, member, names, parse_json, typed
 from subreach.model.language.network import ModelType
-from subreach.model.layout import Array
+from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, UnsupportedError, located
 
 _MEMBERS = 100_000
@@ -152,7 +152,7 @@ def _model_type(system: Any) -> ModelType:
     return "ma" if time == "urgent-stochastic" else "ctmdp" if players else "ctmc"
 
 
-def read_umb(path: Path) -> Listing:
+def read_umb(path: Path) -> ExplicitModel:
     with located(str(path)):
         archive = _Archive(path)
         if typed(archive.index, "format-version", int) > 1:
@@ -173,7 +173,7 @@ def read_umb(path: Path) -> Listing:
         rank = np.arange(choices) - (np.cumsum(choice_counts) - choice_counts)[source]
         action, action_names = archive.actions(typed(system, "#choice-actions", int, 0), choices, rank)
         filled = branch_counts > 0
-        return Listing(
+        return ExplicitModel(
             name=str(path),
             type=type_,
             states=states,

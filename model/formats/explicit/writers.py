@@ -11,16 +11,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from subreach.model.explicit import Listing, unused_name
+from subreach.model.explicit import ExplicitModel, unused_name
 from subreach.model.formats.jani.writer import jani_document
-from subreach.model.layout import Array
-from subreach.model.rows import offsets
+from subreach.runtime.arrays import Array, offsets
 
 _STATES_AT_ONCE = 100_000
 
 
 class _Shape:
-    def __init__(self, listing: Listing) -> None:
+    def __init__(self, listing: ExplicitModel) -> None:
         self.choice_start = offsets(np.bincount(listing.source, minlength=listing.states))
         self.branch_start = offsets(listing.branch_counts)
         total = np.add.reduceat(listing.weight, self.branch_start[:-1])
@@ -38,7 +37,7 @@ def _drn_label(name: str) -> str:
     return name if name == _one_word(name) else '"' + " ".join(name.replace('"', "'").split()) + '"'
 
 
-def _drn_lines(listing: Listing, shape: _Shape, first: int, end: int) -> Any:
+def _drn_lines(listing: ExplicitModel, shape: _Shape, first: int, end: int) -> Any:
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -66,7 +65,7 @@ def _drn_lines(listing: Listing, shape: _Shape, first: int, end: int) -> Any:
     return pa.concat_arrays(lines).take(np.argsort(np.concatenate(position), kind="stable"))
 
 
-def write_drn(listing: Listing, file: IO[bytes]) -> None:
+def write_drn(listing: ExplicitModel, file: IO[bytes]) -> None:
     shape, type_name = _Shape(listing), "CTMC" if listing.type == "ctmc" else "Markov Automaton"
     counts = f"@nr_states\n{listing.states}\n@nr_choices\n{len(listing.source)}"
     file.write(f"@type: {type_name}\n@value_type: double\n@parameters\n\n@reward_models\n\n{counts}\n@model\n".encode())
@@ -80,7 +79,7 @@ def _bits(mask: Array) -> bytes:
     return np.packbits(mask, bitorder="little").tobytes().ljust(-(-len(mask) // 64) * 8, b"\0")
 
 
-def _umb_members(listing: Listing) -> Iterator[tuple[str, bytes]]:
+def _umb_members(listing: ExplicitModel) -> Iterator[tuple[str, bytes]]:
     shape, is_ma, double = _Shape(listing), listing.type == "ma", {"type": "double", "size": 64}
     names = [name.encode() for name in listing.action_names]
     labels = {f"label{number}": name for number, name in enumerate(listing.labels) if name != "init"}
@@ -123,7 +122,7 @@ def _umb_members(listing: Listing) -> Iterator[tuple[str, bytes]]:
         yield f"annotations/aps/{key}/states/values.bin", _bits(listing.labels[name])
 
 
-def write_umb(listing: Listing, file: IO[bytes]) -> None:
+def write_umb(listing: ExplicitModel, file: IO[bytes]) -> None:
     with tarfile.open(fileobj=file, mode="w|", format=tarfile.USTAR_FORMAT, bufsize=1 << 20) as archive:
         for name, content in _umb_members(listing):
             entry = tarfile.TarInfo(name)
@@ -152,7 +151,7 @@ def _within(variable: str, runs: Array) -> Any:
     }
 
 
-def explicit_jani(listing: Listing) -> dict[str, Any]:
+def explicit_jani(listing: ExplicitModel) -> dict[str, Any]:
     """One variable numbers the states, and each choice is an edge."""
     shape, state = _Shape(listing), unused_name("state", listing.labels)
     totals = np.add.reduceat(listing.weight, shape.branch_start[:-1])

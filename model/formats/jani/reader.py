@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from subreach.model.definition import Document, Model, Scope, network_model, ready
+from subreach.model.definition import ModelDefinition, ParsedModel, Scope, network_model, ready
 from subreach.model.formats.json_fields import items, member, names, parse_json, typed
 from subreach.model.language import expressions as ex
 from subreach.model.language.constants import Constant, Constants, Given
@@ -311,7 +311,7 @@ class _Reader:
                 syncs.append(Sync(str(node.get("result") or ports[0][1]), ports))
         return syncs
 
-    def instantiate(self) -> Model:
+    def instantiate(self) -> ModelDefinition:
         self.translator.predicates = {}
         with located(self.name):
             self._check_constant_ranges()
@@ -345,8 +345,8 @@ def _replaced(names: dict[str, Term], values: dict[Expr, Expr]) -> dict[str, Ter
     return {name: elementwise(lambda leaf: values.get(leaf) or leaf, term) for name, term in names.items()}
 
 
-def read_jani(text: str, name: str, given: Given) -> Document:
+def read_jani(text: str, name: str, given: Given) -> ParsedModel:
     with located(name):
         reader = _Reader(parse_json(text, name), name, given)
         sizes = {"automata": len(reader.elements), "edges": sum(len(items(e.json, "edges")) for e in reader.elements)}
-        return Document("JANI", reader.type, reader.scope, reader.variable_names(), reader.instantiate, sizes)
+        return ParsedModel("JANI", reader.type, reader.scope, reader.variable_names(), reader.instantiate, sizes)

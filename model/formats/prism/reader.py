@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from subreach.model.definition import Document, Model, Scope, network_model, ready
+from subreach.model.definition import ModelDefinition, ParsedModel, Scope, network_model, ready
 from subreach.model.language import expressions as ex
 from subreach.model.language.constants import Constants, Given
 from subreach.model.language.expressions import Expr, Variable
@@ -167,7 +167,7 @@ class _Reader:
             actions[self.modules[module].name].append(action)
         return system_syncs(self._all("system"), actions, self.origin)
 
-    def instantiate(self) -> Model:
+    def instantiate(self) -> ModelDefinition:
         resolvers = [
             Resolver(self.scope, self.origin, self.formulas, module.renaming) if module.renaming else self.resolver
             for module in self.modules
@@ -193,8 +193,8 @@ class _Reader:
         return network_model(self.origin.name, network, self.scope)
 
 
-def read_prism(text: str, name: str, given: Given) -> Document:
+def read_prism(text: str, name: str, given: Given) -> ParsedModel:
     reader = _Reader(text, name, given)
     sizes = {"modules": len(reader.modules), "commands": sum(len(module.of("command")) for module in reader.modules)}
     variables = [variable for variable, _, _ in reader.variable_declarations()]
-    return Document("PRISM", reader.type, reader.scope, variables, reader.instantiate, sizes)
+    return ParsedModel("PRISM", reader.type, reader.scope, variables, reader.instantiate, sizes)

@@ -9,7 +9,8 @@ from reference import RandomNetwork
 from support import write
 
 import subreach
-from subreach.model.generator.next_state import Machine
+from subreach.model.definition import definition_of
+from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.rows import INSTANT
 
@@ -20,20 +21,24 @@ def canonical(choices):
 
 def machines_of(path):
     """The model as it normally runs and, if that is by the shortcut, also by the composer alone."""
-    program = compile_model(subreach.load(path))
+    program = compile_model(definition_of(subreach.load(path)))
     composed = replace(program, source=replace(program.source, shortcut=0))
-    return [Machine(program), Machine(composed)] if program.source.shortcut else [Machine(program)]
+    return (
+        [NextStateGenerator(program), NextStateGenerator(composed)]
+        if program.source.shortcut
+        else [NextStateGenerator(program)]
+    )
 
 
-def rows_of(machine, names, values):
-    layout = machine.program.layout
+def rows_of(generator, names, values):
+    layout = generator.program.layout
     columns = dict.fromkeys((v.name for v in layout.variables), 0) | dict(zip(names, values, strict=True))
-    return machine.expand(layout.pack(columns, 1))
+    return generator.expand(layout.pack(columns, 1))
 
 
 def compiled_successors(machines, names, values):
     layout = machines[0].program.layout
-    rows, *others = (rows_of(machine, names, values) for machine in machines)
+    rows, *others = (rows_of(generator, names, values) for generator in machines)
     # Stores and schedulers depend on the order of the choices, and on every bit.
     assert all(np.array_equal(mine, theirs) for other in others for mine, theirs in zip(rows, other, strict=True))
     columns = {variable.name: layout.column(variable, rows.target).tolist() for variable in layout.variables}
@@ -53,9 +58,9 @@ def compare(network, path):
             is_instant, expected = network.successors(state)
         except OverflowError:
             faults += 1
-            for machine in machines:
+            for generator in machines:
                 with pytest.raises(subreach.InputError, match="outside its range"):
-                    rows_of(machine, names, state)
+                    rows_of(generator, names, state)
             continue
         found_instant, found = compiled_successors(machines, names, state)
         assert (found_instant, canonical(found)) == (is_instant, canonical(expected)), (path.read_text(), state)
@@ -107,9 +112,9 @@ def model_with(command):
 )
 def test_a_fault_is_named_with_and_without_the_shortcut(command, cause):
     shortcut, composer = machines_of(model_with(command))
-    for machine in (shortcut, composer):
+    for generator in (shortcut, composer):
         with pytest.raises(subreach.InputError, match=f"m.prism:5:.*{cause}"):
-            rows_of(machine, ["x"], [1])
+            rows_of(generator, ["x"], [1])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,34 @@
+"""What the coordinator and the workers are told. `jobs.options` checks the values."""
+
+from dataclasses import dataclass
+
+from subreach.runtime.machine import usable_cores
+from subreach.solver.algorithms.plugin import CustomSolver
+from subreach.solver.submodel.automaton import Semantics
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the work runs."""
+
+    workers: int | None = None
+    address: str | None = None
+    threads: int | None = None
+
+    @property
+    def thread_count(self) -> int:
+        return self.threads or usable_cores()
+
+
+@dataclass(frozen=True)
+class Method(Placement):
+    """How a probability is bounded."""
+
+    epsilon: float = 1e-4
+    relative: bool = False
+    semantics: Semantics = "early"
+    solver: str | CustomSolver = "adaptive"
+    explore: str = "auto"
+    nsim: int | None = None
+    seed: int = 0
+    max_states: int | None = None

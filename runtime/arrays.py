@@ -1,0 +1,34 @@
+"""Names that say what an array holds, and the few operations on compressed sparse rows that every layer needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Indices = NDArray[np.integer[Any]]  # positions in another array, or how many there are
+Values = NDArray[np.floating[Any]]  # probabilities, rates and times
+Mask = NDArray[np.bool_]
+Keys = NDArray[np.int64]  # [states, words]: the variables of each state, packed
+
+
+def offsets(counts: Indices) -> Indices:
+    """Where each of several consecutive ranges starts, and where the last one ends."""
+    result = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=result[1:])
+    return result
+
+
+def spans(begin: Indices, counts: Indices) -> Indices:
+    """The concatenation of range(begin[i], begin[i] + counts[i])."""
+    start = offsets(counts)
+    return np.repeat(begin - start[:-1], counts) + np.arange(start[-1])
+
+
+def enlarged(array: Array, used: int, size: int) -> Array:
+    """With room for `size` entries, of which the first `used` are kept."""
+    if size <= len(array):
+        return array
+    result = np.empty(size, array.dtype)
+    result[:used] = array[:used]
+    return result
