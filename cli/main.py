@@ -39,6 +39,9 @@ def commands() -> None:
 @flags.property_("What to check; may be repeated. Without it, every property of the file.", multiple=True)
 @flags.epsilon(1e-4)
 @flags.method
+@flags.value(
+    "--fringe", "auto|trivial", "Bound unexplored states from the model's structure, or by 0 and 1.", default="auto"
+)
 @flags.job
 @flags.value("--store", "DIR", "Commit each round to this folder or s3:// URI.")
 @flags.switch("--resume", "Continue the run in --store.")

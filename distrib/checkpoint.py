@@ -32,6 +32,7 @@ class RunState:
     exploration: ExplorationState = field(default_factory=ExplorationState)
     tuning: SolverTuning = field(default_factory=SolverTuning)
     history: list[Progress] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)  # the variables that cannot influence the property
 
 
 def _stored(state: RunState) -> dict[str, Any]:
@@ -46,7 +47,8 @@ def _restored(stored: dict[str, Any]) -> RunState:
     exploration = dict(stored["habits"])
     exploration["max_path_length"] = exploration.pop("patience")
     history = [Progress(**entry) for entry in stored["history"]]
-    return RunState(stored["round"], ExplorationState(**exploration), SolverTuning(**stored["tuning"]), history)
+    tuning, dropped = SolverTuning(**stored["tuning"]), list(stored.get("dropped", ()))  # format 1 drops none
+    return RunState(stored["round"], ExplorationState(**exploration), tuning, history, dropped)
 
 
 class Checkpoint:

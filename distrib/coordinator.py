@@ -4,15 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subreach.explore.abstraction.bound import Abstraction, FringeBound
+from subreach.explore.abstraction.influence import variables_without_influence, without_variables
 from subreach.explore.graph import Graph
 from subreach.explore.simulation.sampling import SamplingTask
 from subreach.explore.strategies import STRATEGIES, ExplorationRound
 from subreach.model import rows as row_tools
+from subreach.model.definition import ModelDefinition
 from subreach.model.generator.keys import indices_by_partition
 from subreach.model.generator.next_state import NextStateGenerator
+from subreach.model.generator.program import compile_model
 from subreach.model.language.properties import Property
 from subreach.model.rows import Rows
-from subreach.runtime.arrays import Keys
+from subreach.runtime.errors import StoreError
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.runtime.progress import Progress
 from subreach.solver.interface import MOST_JUMPS, Bounds, Query
@@ -28,6 +32,8 @@ from .settings import Method
 from .workers import PARTITIONS
 
 STEPS_PER_BATCH = 1_500_000
+TRIVIAL_FRINGE, NO_FRINGE = "between 0 and 1", "none that matters"
+_SMALL_MODEL = 2_000  # states
 _QUALITATIVE_JUMPS = 1e5  # where the graph gives the verdict, the bounds are not worth a long solve
 # Peak bytes in a round, for the graph, the sub-model and the solver's vectors together.
 _BYTES_PER_STATE, _BYTES_PER_WORD, _BYTES_PER_BRANCH = 200, 16, 48
@@ -41,10 +47,12 @@ class LastSolve:
     solved: SolvedSubModel
     explored: int
     seconds: float
+    fringe: str  # how unexplored states were bounded
 
 
 class Coordinator:
     graph: Graph
+    _bound: FringeBound
 
     def __init__(self, prop: Property, options: Method, monitor: RunMonitor) -> None:
         self.prop, self.options, self.monitor = prop, options, monitor
@@ -54,6 +62,7 @@ class Coordinator:
         self.reached = Progress("round", 0.0)  # the last bounds, and the round that gave them
         self.verdict = self.criterion.verdict(Bounds(0.0, 1.0))
         self._solver = find_solver(options.solver)
+        self._abstraction: Abstraction | None = None
 
     def _aim(self) -> float:
         last = self.run_state.history[-1] if self.run_state.history else Progress("round", 0.0)
@@ -84,6 +93,14 @@ class Coordinator:
         # Of that peak, the states so far hold about half already.
         return int(graph.explored / 2 + self.monitor.free_memory() / per_state)
 
+    def _bound_the_fringe(self) -> None:
+        options, graph = self.options, self.graph
+        self.monitor.enter("bounding")
+        query = Query(self.prop.time_bound, options.epsilon, threads=options.thread_count, poll=self.monitor.poll)
+        # A stopped run gains from the bound however small it is, and simulations need it from the start.
+        at_once = options.explore in ("uniform", "optimal") or graph.explored >= (options.max_states or 1 << 62)
+        self._abstraction = self._bound.abstraction(graph, query, at_once)
+
     def _explore(self, pool: Pool) -> None:
         graph, options = self.graph, self.options
         fitting = self._states_that_fit()
@@ -91,6 +108,8 @@ class Coordinator:
             raise Stop("state limit")
         if graph.fringe and fitting <= 1.1 * graph.explored:
             raise Stop("memory limit")
+        if not self.last_solve:
+            self._bound_the_fringe()
         self.monitor.enter("exploring")
         pool.refresh()
         current = ExplorationRound(
@@ -105,6 +124,7 @@ class Coordinator:
             min(fitting, options.max_states or fitting),
             lambda sampling, runs: self._sample(pool, sampling, runs),
             lambda: self.monitor.poll_explored(graph.explored),
+            self._abstraction.guide if self._abstraction else self._bound.no_guide,
         )
         # Sampling would never find a path that decides a qualitative verdict by being possible at all.
         STRATEGIES["auto" if self.criterion.is_qualitative and options.explore != "full" else options.explore](current)
@@ -112,15 +132,19 @@ class Coordinator:
     def _solve(self) -> Step:
         """Solves the explored states, more and more finely for as long as that is what helps."""
         graph, monitor, tuning, time_bound = self.graph, self.monitor, self.run_state.tuning, self.prop.time_bound
-        monitor.enter("assembling")
         monitor.update(round=self.run_state.round, explored=graph.explored)
+        self._bound_the_fringe()
+        monitor.enter("assembling")
         monitor.poll()
         maximise = self.prop.direction == "max"
-        submodel, state_mapping = assemble(graph.automaton, graph.order(), maximise, self.options.semantics, time_bound)
+        values = self._abstraction.values(graph) if self._abstraction else None
+        semantics = self.options.semantics
+        submodel, state_mapping = assemble(graph.automaton, graph.order(), maximise, semantics, time_bound, values)
         monitor.enter("solving")
         can_explore = len(submodel.fringe_transitions.row) > 0
         if not (can_explore or self.prop.threshold):
             tuning.precision = min(tuning.precision, 0.95 * self._aim())
+        fringe = self._abstraction.description if self._abstraction else TRIVIAL_FRINGE if can_explore else NO_FRINGE
         step: Step = "refine"
         while step == "refine":
             query = Query(time_bound, tuning.precision, tuning.scale, self._aim(), tuning.calibration)
@@ -133,10 +157,11 @@ class Coordinator:
             )
             started, solution = monitor.seconds, self._solver(submodel, query)
             solved = SolvedSubModel(submodel, state_mapping, query, solution)
-            self.last_solve = LastSolve(graph, solved, graph.explored, monitor.seconds - started)
+            self.last_solve = LastSolve(graph, solved, graph.explored, monitor.seconds - started, fringe)
             monitor.update(lower=solution.interval.lower, upper=solution.interval.upper, done=None)
             if self.criterion.is_qualitative:
-                self.verdict = self.criterion.verdict(qualitative_bounds(graph.automaton, maximise, time_bound))
+                automaton = values.without_hopeless_states(graph.automaton) if values else graph.automaton
+                self.verdict = self.criterion.verdict(qualitative_bounds(automaton, maximise, time_bound))
                 step = "done" if self.verdict is not None else "explore" if can_explore else "stuck"
             else:
                 self.verdict = self.criterion.verdict(solution.interval)
@@ -146,12 +171,33 @@ class Coordinator:
             monitor.report("round")
         return step
 
-    def prepare(self, generator: NextStateGenerator, initial: Keys, checkpoint: Checkpoint | None) -> None:
+    def _worth_dropping(self, model: ModelDefinition) -> list[str]:
+        """A small model stays whole, so that all of its faults are found and its scheduler names whole states."""
+        if self.options.fringe != "auto" or self.options.explore == "full":
+            return []
+        dropped = variables_without_influence(model, self.prop)
+        if dropped:
+            whole = Graph(NextStateGenerator(compile_model(model, self.prop.goal, self.prop.safe)), model.initial)
+            whole.expand_breadth_first(min(_SMALL_MODEL, self.options.max_states or _SMALL_MODEL), self.monitor.poll)
+        return dropped if dropped and whole.fringe else []
+
+    def prepare(self, model: ModelDefinition, checkpoint: Checkpoint | None) -> None:
         if checkpoint:
             self.run_state, self.reached = checkpoint.saved_run_state()
             self.monitor.update(round=self.reached.round, lower=self.reached.lower, upper=self.reached.upper)
             self.verdict = self.criterion.verdict(Bounds(self.reached.lower, self.reached.upper))
-        self.graph = Graph(generator, initial)
+        prop, options = self.prop, self.options
+        if not self.run_state.round:
+            self.run_state.dropped = self._worth_dropping(model)
+        elif self.run_state.dropped and options.explore == "full":
+            raise StoreError(
+                "the stored run left out variables, so --explore full could not find every fault; choose another folder"
+            )
+        model = without_variables(model, self.run_state.dropped) if self.run_state.dropped else model
+        # A solver of the user's may count on a model without choices staying one.
+        self._bound = FringeBound(model, prop, enabled=options.fringe == "auto" and isinstance(options.solver, str))
+        program = compile_model(model, prop.goal, prop.safe, distances=self._bound.distances)
+        self.graph = Graph(NextStateGenerator(program), model.initial)
         if checkpoint and self.run_state.round:
             self.monitor.enter("resuming")
             checkpoint.restore_states(self.graph, self.monitor)

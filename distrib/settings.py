@@ -29,6 +29,7 @@ class Method(Placement):
     semantics: Semantics = "early"
     solver: str | CustomSolver = "adaptive"
     explore: str = "auto"
+    fringe: str = "auto"
     nsim: int | None = None
     seed: int = 0
     max_states: int | None = None

@@ -2,6 +2,8 @@
 
 The masses are estimates: choices share theirs evenly, and mass that reaches an expanded state is dropped. The
 next forward pass corrects them. The queue has a first-in, first-out bucket for each power of two.
+
+With a fringe bound, a mass is a probability times the state's bound, and all of it goes to the choice that looks best.
 """
 
 from collections.abc import Callable
@@ -16,12 +18,14 @@ from subreach.runtime.intrinsics import address_of, int64_at
 from subreach.runtime.jit import inline, kernel
 from subreach.solver.algorithms.hitting import FringeHits
 
+from .abstraction.guide import FringeGuide, best_choice, is_guiding, node_of, worth
 from .graph import EXPLORED, SLICE, Graph, GraphArrays, expand_state, has_room
+from .keyset import key_address
 
 _BUCKETS = 2048  # one per exponent of a double
 _ENTRIES, _TOP = 0, 1
 _LATE_DISCOUNT = 0.6  # per jump that is expected only after the time bound
-_SMALLEST_MASS = 1e-280
+_SMALLEST_MASS, _SMALLEST_BOUND = 1e-280, 1e-200
 
 
 class _Queue(NamedTuple):
@@ -59,10 +63,31 @@ def _add_mass(queue: _Queue, state: int, mass: float, time: float) -> None:
 
 
 @inline
-def _pass_on(arrays: GraphArrays, queue: _Queue, state: int, time_bound: float) -> None:
+def _worth(arrays: GraphArrays, frame: Array, guide: FringeGuide, state: int, time: float) -> float:
+    if not is_guiding(guide):
+        return 1.0
+    return max(worth(guide, node_of(frame, guide, key_address(arrays.known.keys, state)), 1 - time), _SMALLEST_BOUND)
+
+
+@inline
+def _pass_on(
+    arrays: GraphArrays, frame: Array, guide: FringeGuide, queue: _Queue, state: int, time_bound: float
+) -> None:
+    """The frame holds the state's choices."""
     kind, first, end, branch_start, target, weight = arrays.automaton
-    for choice in range(first[state], end[state]):
-        mass, time = queue.mass[state] / (end[state] - first[state]), float(queue.time[state])
+    begin, choices = np.int64(first[state]), np.int64(end[state] - first[state])
+    if is_guiding(guide) and choices > 1:
+        begin, choices = (
+            begin + best_choice(frame, guide, key_address(arrays.known.keys, state), kind[state]),
+            np.int64(1),
+        )
+    probability = (
+        min(1.0, queue.mass[state] / _worth(arrays, frame, guide, state, queue.time[state]))
+        if is_guiding(guide)
+        else queue.mass[state]
+    )
+    for choice in range(begin, begin + choices):
+        mass, time = probability / choices, float(queue.time[state])
         if kind[state] != INSTANT:
             exit_rate = 0.0
             for branch in range(branch_start[choice], branch_start[choice + 1]):
@@ -72,7 +97,8 @@ def _pass_on(arrays: GraphArrays, queue: _Queue, state: int, time_bound: float) 
             time += 1 / (2 + jumps_in_time)
         for branch in range(branch_start[choice], branch_start[choice + 1]):
             if kind[target[branch]] == UNEXPLORED:
-                _add_mass(queue, target[branch], mass * weight[branch], time)
+                bound = _worth(arrays, frame, guide, target[branch], time)
+                _add_mass(queue, target[branch], mass * weight[branch] * bound, time)
 
 
 @kernel
@@ -82,7 +108,9 @@ def _seed(queue: _Queue, states: Indices, masses: Values, times: Values) -> None
 
 
 @kernel
-def _expand(arrays: GraphArrays, frame: Array, queue: _Queue, time_bound: float, explored_limit: int) -> int:
+def _expand(
+    arrays: GraphArrays, frame: Array, guide: FringeGuide, queue: _Queue, time_bound: float, explored_limit: int
+) -> int:
     widest, counters = frame[fr.CAPACITY], queue.counters
     while counters[_TOP] > 0 and arrays.counters[EXPLORED] < explored_limit:
         entry = queue.ends[counters[_TOP], 0]
@@ -98,13 +126,13 @@ def _expand(arrays: GraphArrays, frame: Array, queue: _Queue, time_bound: float,
                 return fr.FAULT
             for new in range(known, arrays.known.size[0]):
                 queue.mass[new] = queue.time[new] = 0.0
-            _pass_on(arrays, queue, state, time_bound)
+            _pass_on(arrays, frame, guide, queue, state, time_bound)
     return 0
 
 
 class BestFirst:
-    def __init__(self, graph: Graph, hits: FringeHits, time_bound: float) -> None:
-        self._graph, self._time_bound = graph, time_bound
+    def __init__(self, graph: Graph, hits: FringeHits, time_bound: float, guide: FringeGuide) -> None:
+        self._graph, self._time_bound, self._guide = graph, time_bound, guide
         entries = np.empty(len(hits.state), np.int32), np.empty(len(hits.state), np.int32)
         per_state = np.zeros(graph.states), np.zeros(graph.states, np.float32)
         self._queue = _Queue(*per_state, *entries, np.full((_BUCKETS, 2), -1), np.zeros(2, np.int64))
@@ -129,7 +157,9 @@ class BestFirst:
             poll()
             self._make_room()
             limit = min(explored_limit, graph.explored + SLICE)
-            graph.generator.checked(_expand(graph.arrays, graph.generator.frame, self._queue, self._time_bound, limit))
+            graph.generator.checked(
+                _expand(graph.arrays, graph.generator.frame, self._guide, self._queue, self._time_bound, limit)
+            )
 
     def remaining(self) -> FringeHits:
         """The fringe as it is now."""

@@ -15,6 +15,7 @@ from subreach.solver.schedulers.policy import NO_POLICY, Policy
 from subreach.solver.solved import SolvedSubModel
 from subreach.solver.submodel.automaton import ROOT
 
+from .abstraction.guide import FringeGuide, bounds_of, nodes_of
 from .best_first import BestFirst
 from .graph import Graph
 
@@ -25,6 +26,10 @@ _AIMED_SHARE = 0.4  # of the width, for the gap
 _SAMPLED_SHARE = 1 / 16  # of a round's new states; expanding best-first is cheaper for the rest
 _FRINGE_RUN_STEPS = 48
 _THIN_FRINGE = 0.03  # relative to the explored states
+# Mass for the choices not taken. Without it the optimistic scheduler meets their fringes one round at a time.
+_OFF_POLICY_SHARE, _GUIDED_OFF_POLICY_SHARE = 0.1, 0.0
+_IGNORED_SHARE = 0.1  # of the width: what the fringe states that are passed over may add to the gap
+_NEGLIGIBLE_SHARE = 1e-2  # of the width: a sampled run ends where its bound is lower
 _SLOW_GROWTH = 0.1  # below this, a sampling is followed by one with twice the runs
 
 
@@ -53,22 +58,25 @@ class ExplorationRound:
     nsim: int | None
     aim: float  # the width that the run must reach
     explored_limit: int
-    sample: Callable[
-        [SamplingTask, int], tuple[Rows, int]
-    ]  # the new states' rows by key, and how many runs were cut short
+    sample: Callable[[SamplingTask, int], tuple[Rows, int]]  # gives the new states' rows by key, and the runs cut short
     poll: Callable[[], None]
+    guide: FringeGuide
 
     def sampling_task(
         self, starts: FringeHits, policy: Policy, max_path_length: int, stop_at_explored: bool
     ) -> SamplingTask:
         self.exploration.samplings += 1
-        index, share = self.graph.arrays.known, np.cumsum(starts.probability)
-        scheduler = SimulationScheduler(index._replace(keys=self.graph.keys), policy, self.time_bound, self.late, True)
-        stream = stream_of(self.seed, self.exploration.samplings)
-        kind = self.graph.automaton.kind
-        return SamplingTask(
-            scheduler, kind, starts.state, share / share[-1], starts.time, stream, max_path_length, stop_at_explored
+        index, share = self.graph.arrays.known._replace(keys=self.graph.keys), np.cumsum(starts.probability)
+        scheduler = SimulationScheduler(
+            index, policy, self.time_bound, self.late, np.full(self.graph.generator.words, -1)
         )
+        stream, kind = stream_of(self.seed, self.exploration.samplings), self.graph.automaton.kind
+        runs = (starts.state, share / share[-1], starts.time, stream, max_path_length, stop_at_explored)
+        return SamplingTask(scheduler, kind, *runs, self.guide, False, _NEGLIGIBLE_SHARE * self.aim)
+
+    @property
+    def is_guided(self) -> bool:
+        return len(self.guide.node_of_class) > 0
 
     def initial_states(self) -> Array:
         automaton = self.graph.automaton
@@ -83,16 +91,18 @@ def _full(current: ExplorationRound) -> None:
     current.graph.expand_breadth_first(current.explored_limit, current.poll)
 
 
-def _sample_from_the_start(current: ExplorationRound, policy: Policy) -> None:
+def _sample_from_the_start(current: ExplorationRound, policy: Policy, wanders: bool) -> None:
     """Algorithm 1 of the paper. A sampling that finds nothing is repeated without solving again."""
     graph, exploration, initial = current.graph, current.exploration, current.initial_states()
     if len(policy.rank) and policy.start[ROOT + 1] > policy.start[ROOT]:
         initial = initial[policy.rank[policy.start[ROOT]]][None]
-    before = graph.explored
+    before, first_sampling = graph.explored, exploration.samplings + 1
     while graph.explored == before and graph.fringe:
         sampling = current.sampling_task(
             _from_the_start(initial), policy, exploration.max_path_length, stop_at_explored=False
         )
+        negligible = sampling.negligible if exploration.samplings == first_sampling else 0.0  # it is only an estimate
+        sampling = sampling._replace(wanders=wanders, negligible=negligible)
         rows, cut_short = current.sample(sampling, current.nsim or exploration.nsim)
         if before + len(rows.keys) > current.explored_limit:
             _full(current)  # a part of the sample could be out of reach
@@ -106,11 +116,13 @@ def _sample_from_the_start(current: ExplorationRound, policy: Policy) -> None:
 
 
 def _uniform(current: ExplorationRound) -> None:
-    _sample_from_the_start(current, NO_POLICY)
+    _sample_from_the_start(current, NO_POLICY, wanders=True)
 
 
 def _optimal(current: ExplorationRound) -> None:
-    _sample_from_the_start(current, current.solved.policy(optimistic=True) if current.solved else NO_POLICY)
+    _sample_from_the_start(
+        current, current.solved.policy(optimistic=True) if current.solved else NO_POLICY, wanders=False
+    )
 
 
 def _closing_growth(current: ExplorationRound, gap: float) -> float | None:
@@ -125,10 +137,27 @@ def _closing_growth(current: ExplorationRound, gap: float) -> float | None:
     return max(_LEAST_GROWTH, needed) if needed <= _MOST_GROWTH else None
 
 
+def _promising_hits(current: ExplorationRound, solved: SolvedSubModel) -> FringeHits:
+    """Each probability times the state's bound, without the states that together add next to nothing to the gap."""
+    graph, hits = current.graph, solved.fringe_hits(_GUIDED_OFF_POLICY_SHARE)
+    nodes = nodes_of(graph.generator.frame, current.guide, graph.keys, hits.state)
+    mass = hits.probability * bounds_of(current.guide, nodes, 1 - hits.time / current.time_bound)
+    order = np.argsort(mass, kind="stable")
+    below = np.cumsum(mass[order])
+    kept = np.sort(
+        order[
+            below
+            >= below[-1] * min(0.1, _IGNORED_SHARE * current.aim / max(solved.solution.exploration_gap, current.aim))
+        ]
+    )
+    return FringeHits(hits.state[kept], mass[kept], hits.time[kept])
+
+
 def _auto(current: ExplorationRound) -> None:
     graph, exploration, solved = current.graph, current.exploration, current.solved
     if solved:
-        hits, gap = solved.fringe_hits(), solved.solution.exploration_gap
+        gap = solved.solution.exploration_gap
+        hits = _promising_hits(current, solved) if current.is_guided else solved.fringe_hits(_OFF_POLICY_SHARE)
         closing = _closing_growth(current, gap)
         wanted = max(_FIRST_STATES, math.ceil(graph.explored * (closing or _USUAL_GROWTH)))
         exploration.last_explored, exploration.last_gap = graph.explored, gap
@@ -138,7 +167,7 @@ def _auto(current: ExplorationRound) -> None:
         closing, wanted = None, _FIRST_STATES + len(initial)
     wanted = min(wanted, current.explored_limit)
     to_sample = int((wanted - graph.explored) * _SAMPLED_SHARE)
-    search = BestFirst(graph, hits, current.time_bound)
+    search = BestFirst(graph, hits, current.time_bound, current.guide)
     search.expand((graph.explored + 3 * (wanted - to_sample)) // 4, current.poll)
     earlier_fringe = graph.fringe
     search.expand(wanted - to_sample, current.poll)

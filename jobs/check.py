@@ -5,13 +5,12 @@ from contextlib import ExitStack
 from typing import Any, Unpack
 
 from subreach.distrib.checkpoint import Checkpoint, open_checkpoint
-from subreach.distrib.coordinator import Coordinator
+from subreach.distrib.coordinator import TRIVIAL_FRINGE, Coordinator
 from subreach.distrib.pool import Role
 from subreach.distrib.workers import open_pool
 from subreach.model.definition import Model, ModelDefinition
 from subreach.model.formats.reading import find_property
-from subreach.model.generator.next_state import NextStateGenerator
-from subreach.model.generator.program import compile_model
+from subreach.model.language.expressions import Variable
 from subreach.model.language.properties import Property
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.storage.loading import PathLike, load_definition
@@ -21,6 +20,7 @@ from .options import CheckKeywords, CheckOptions, from_keywords
 from .result import Result, RunRecord
 
 _SMALL_BESIDE_EPSILON = 10
+_LISTED_VARIABLES = 8
 
 
 def _notes(model: ModelDefinition, coordinator: Coordinator, stopped: str | None) -> Iterator[str]:
@@ -44,6 +44,17 @@ def _notes(model: ModelDefinition, coordinator: Coordinator, stopped: str | None
         )
 
 
+def _kept_variables(model: ModelDefinition, coordinator: Coordinator) -> list[Variable]:
+    return [variable for variable in model.layout.variables if variable.name not in coordinator.run_state.dropped]
+
+
+def _fringe_text(model: ModelDefinition, coordinator: Coordinator) -> str:
+    text = coordinator.last_solve.fringe if coordinator.last_solve else TRIVIAL_FRINGE
+    dropped = [name for name in model.variables if name in coordinator.run_state.dropped]
+    listed = ", ".join(dropped) if len(dropped) <= _LISTED_VARIABLES else f"{len(dropped)} variables"
+    return f"{text}; {listed} cannot influence the property" if dropped else text
+
+
 def _open_checkpoint(
     stack: ExitStack, model: ModelDefinition, prop: Property, options: CheckOptions
 ) -> Checkpoint | None:
@@ -60,9 +71,7 @@ def check_property(model: ModelDefinition, prop: Property, options: CheckOptions
     try:
         with monitor.running(), ExitStack() as stack:
             checkpoint = _open_checkpoint(stack, model, prop, options)
-            coordinator.prepare(
-                NextStateGenerator(compile_model(model, prop.goal, prop.safe)), model.initial, checkpoint
-            )
+            coordinator.prepare(model, checkpoint)
             roles: tuple[Role, ...] = ("shard",) if options.explore == "full" else ("sampler", "shard")
             coordinator.run(
                 stack.enter_context(open_pool(coordinator.graph.generator, options, monitor, *roles)), checkpoint
@@ -82,9 +91,17 @@ def check_property(model: ModelDefinition, prop: Property, options: CheckOptions
         model=model.name,
         constants={name: model.constants[name] for name in model.scope.constants.given},
         property=prop.text,
+        fringe=_fringe_text(model, coordinator),
         notes=tuple(_notes(model, coordinator, stopped)),
         timings=dict(monitor.timings),
-        _record=RunRecord(model, prop, options, coordinator.run_state.history, coordinator.last_solve),
+        _record=RunRecord(
+            model,
+            prop,
+            options,
+            coordinator.run_state.history,
+            _kept_variables(model, coordinator),
+            coordinator.last_solve,
+        ),
     )
 
 
@@ -108,6 +125,7 @@ def check(
         semantics: "early" or "late": whether a CTMDP may change its action while it waits.
         solver: "adaptive", "unif", "discrete", or a function of a `Problem` and a width.
         explore: "auto", "uniform", "optimal" or "full". `nsim` fixes the runs of a round, and `seed` their numbers.
+        fringe: "auto" bounds unexplored states from the model's structure, and "trivial" by 0 and 1.
         store: A folder or s3:// URI to commit each round to. `resume` continues the run that is there.
         time_limit, memory_limit, max_states: In seconds, GB and explored states.
         workers, address, threads: How many Ray workers, the cluster to join, and the threads of this process.

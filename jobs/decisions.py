@@ -1,5 +1,6 @@
 """Reads the scheduler out of a finished run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from subreach.distrib.coordinator import LastSolve
 from subreach.explore.graph import Graph
 from subreach.model.definition import ModelDefinition
+from subreach.model.language.expressions import Variable
 from subreach.model.language.properties import Property, property_to_data
 from subreach.model.rows import key_order
 from subreach.runtime.arrays import Array, spans
@@ -15,7 +17,14 @@ from subreach.solver.schedulers.scheduler import Scheduler, scheduler_table, val
 from subreach.solver.submodel.automaton import ROOT
 
 
-def _table(model: ModelDefinition, graph: Graph, states: Array, policy: Policy, time_bound: float) -> Any:
+def _table(
+    model: ModelDefinition,
+    variables: Sequence[Variable],
+    graph: Graph,
+    states: Array,
+    policy: Policy,
+    time_bound: float,
+) -> Any:
     """The rows of these states, in this order. Where the policy is silent, the first choice is written out."""
     import pyarrow as pa
 
@@ -26,10 +35,12 @@ def _table(model: ModelDefinition, graph: Graph, states: Array, policy: Policy, 
     chosen = policy_from_entries(len(states), item, until, np.append(policy.rank[entries], np.zeros_like(silent)))
     actions = graph.arrays.action[np.repeat(graph.automaton.first[states], np.diff(chosen.start)) + chosen.rank]
     names = pa.array(graph.generator.program.source.action_names, pa.string()).take(actions)
-    return scheduler_table(model.layout, graph.keys[states], chosen, names, time_bound)
+    return scheduler_table(model.layout, variables, graph.keys[states], chosen, names, time_bound)
 
 
-def make_scheduler(model: ModelDefinition, prop: Property, semantics: str, last_solve: LastSolve) -> Scheduler:
+def make_scheduler(
+    model: ModelDefinition, variables: Sequence[Variable], prop: Property, semantics: str, last_solve: LastSolve
+) -> Scheduler:
     graph, policy, automaton = last_solve.graph, last_solve.solved.policy(optimistic=False), last_solve.graph.automaton
     states = graph.arrays.history[: last_solve.explored]
     states = states[automaton.end[states] - automaton.first[states] > 1]
@@ -40,14 +51,18 @@ def make_scheduler(model: ModelDefinition, prop: Property, semantics: str, last_
         "constants": {name: model.constants[name] for name in model.scope.constants.given},
         "property": property_to_data(prop),
         "semantics": semantics,
-        "identifying": [variable.name for variable in model.layout.variables if not variable.derived],
+        "identifying": [variable.name for variable in variables if not variable.derived],
         "initial": values_of(model.layout, initial),
         "bounds": list(last_solve.solved.solution.interval),
     }
-    return Scheduler(_table(model, graph, states[key_order(graph.keys[states])], policy, prop.time_bound), about, model)
+    return Scheduler(
+        _table(model, variables, graph, states[key_order(graph.keys[states])], policy, prop.time_bound), about, model
+    )
 
 
-def busiest_decisions(model: ModelDefinition, last_solve: LastSolve, count: int) -> list[dict[str, Any]]:
+def busiest_decisions(
+    model: ModelDefinition, variables: Sequence[Variable], last_solve: LastSolve, count: int
+) -> list[dict[str, Any]]:
     """The states in which the scheduler decides most often, each with its expected visits and its time intervals."""
     states, visits = last_solve.solved.decision_visits()
     policy, time_bound = last_solve.solved.policy(optimistic=False), last_solve.solved.query.time_bound
@@ -58,9 +73,13 @@ def busiest_decisions(model: ModelDefinition, last_solve: LastSolve, count: int)
     shown |= np.cumsum(~shown) <= count - shown.sum()
     graph, result = last_solve.graph, []
     for i in ranking[shown]:
-        columns = _table(model, graph, states[i : i + 1], policy, time_bound).columns[-4:-1]
+        columns = _table(model, variables, graph, states[i : i + 1], policy, time_bound).columns[-4:-1]
         intervals = list(zip(*(column.to_pylist() for column in columns), strict=True))
         result.append(
-            {"state": model.layout.describe(graph.keys[states[i]]), "visits": visits[i], "intervals": intervals}
+            {
+                "state": model.layout.describe(graph.keys[states[i]], variables),
+                "visits": visits[i],
+                "intervals": intervals,
+            }
         )
     return result

@@ -36,6 +36,7 @@ class CheckKeywords(JobKeywords, total=False):
     semantics: Literal["early", "late"]
     solver: "str | CustomSolver"
     explore: str
+    fringe: Literal["auto", "trivial"]
     nsim: int | None
     seed: int
     store: str | os.PathLike[str] | None
@@ -94,6 +95,7 @@ class CheckOptions(JobOptions, Method):
         require_count("the state limit", self.max_states, 1)
         require_one_of("semantics", self.semantics, SEMANTICS_NAMES)
         require_one_of("strategy", self.explore, STRATEGIES)
+        require_one_of("fringe bound", self.fringe, ("auto", "trivial"))
         if not callable(self.solver):
             require_one_of("solver", self.solver, SOLVERS)
         if self.resume and self.store is None:

@@ -88,7 +88,9 @@ def reduce(
             raise InputError("the reduced model and the store cannot have one name", str(out))
     try:
         with monitor.running(), ray_session(settings.workers, settings.address, monitor.poll):
-            first = check_property(loaded, prop, replace(settings, epsilon=_SOLVER_SHARE * settings.epsilon), monitor)
+            first = check_property(
+                loaded, prop, replace(settings, fringe="trivial", epsilon=_SOLVER_SHARE * settings.epsilon), monitor
+            )
             if first.stopped:
                 raise Stop(first.stopped)
             graph, epsilon = (

@@ -10,6 +10,7 @@ import numpy as np
 
 from subreach.distrib.coordinator import LastSolve
 from subreach.model.definition import ModelDefinition
+from subreach.model.language.expressions import Variable
 from subreach.model.language.properties import Property
 from subreach.runtime.errors import InputError
 from subreach.runtime.progress import Progress
@@ -31,6 +32,7 @@ class RunRecord:
     prop: Property
     options: CheckOptions
     history: Sequence[Progress]
+    variables: Sequence[Variable]  # those that the explored states tell apart
     last_solve: LastSolve | None
 
     def finished_solve(self) -> LastSolve:
@@ -41,7 +43,7 @@ class RunRecord:
         return self.last_solve
 
     def busiest_decisions(self, count: int) -> list[dict[str, Any]]:
-        return busiest_decisions(self.model, self.finished_solve(), count)
+        return busiest_decisions(self.model, self.variables, self.finished_solve(), count)
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Result:
     model: str
     constants: dict[str, Any]
     property: str
+    fringe: str  # how unexplored states were bounded
     notes: tuple[str, ...]
     timings: dict[str, float] = field(repr=False)  # seconds by phase
     _record: RunRecord = field(repr=False, compare=False)
@@ -67,7 +70,7 @@ class Result:
     def scheduler(self) -> Scheduler:
         """Decisions whose own probability lies in [lower, upper]."""
         made = self._record
-        return make_scheduler(made.model, made.prop, made.options.semantics, made.finished_solve())
+        return make_scheduler(made.model, made.variables, made.prop, made.options.semantics, made.finished_solve())
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -123,6 +126,7 @@ class Result:
             self._question(),
             f"  {self._answer()}",
             f"  {effort_text(self)}",
+            f"  fringe: {self.fringe}",
             *(f"  note: {n}" for n in self.notes),
         ]
         return "\n".join(map(printable, lines))
@@ -133,6 +137,7 @@ class Result:
             ("Property", self._question()),
             ("Result", self._answer()),
             ("Run", effort_text(self)),
+            ("Fringe", self.fringe),
         ]
         rows += [("Note", note) for note in self.notes]
         cells = (f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>' for name, text in rows)

@@ -56,14 +56,14 @@ def _replay_task(
 ) -> tuple[Property, ReplayTask]:
     try:
         own = property_from_data(description_of(scheduler)["property"], model.layout.variables)
-        (keys, policy), initial = policy_of(scheduler, model.layout), key_of(model, scheduler.initial_state)[0]
+        (keys, policy, mask), initial = policy_of(scheduler, model.layout), key_of(model, scheduler.initial_state)[0]
         late = description_of(scheduler)["semantics"] == "late"
     except (KeyError, TypeError, ValueError, IndexError):
         raise StoreError("the scheduler is corrupt: its description does not fit the model") from None
     prop, index = own if asked is None else find_property(model, asked), KeySet(model.layout.words)
     index.add(keys)
     return prop, ReplayTask(
-        SimulationScheduler(index.index, policy, prop.time_bound, late, False), initial, stream_of(seed, 0)
+        SimulationScheduler(index.index, policy, prop.time_bound, late, mask), initial, stream_of(seed, 0)
     )
 
 

@@ -4,7 +4,7 @@ Variables fill words in order, from bit 62 down, and never straddle two. Keys th
 of their values. A variable that needs all 64 bits takes a word of its own. Stores depend on this rule.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,12 +63,19 @@ class Layout:
         return words
 
     def pack(self, columns: Mapping[str, Any], count: int) -> Array:
-        """Keys from one column of in-range values per variable."""
+        """Keys from one column of in-range values per variable. The bits of a variable without a column are 0."""
         keys = np.zeros((count, self.words), np.int64)
-        for variable in self.variables:
+        for variable in (variable for variable in self.variables if variable.name in columns):
             field = self.fields[variable]
             keys[:, field.word] |= (np.asarray(columns[variable.name], np.int64) - field.offset) << field.shift
         return keys
+
+    def mask_of(self, variables: Iterable[Variable]) -> Array:
+        """int64[words]: the bits of these variables."""
+        mask = np.zeros(self.words, np.int64)
+        for field in (self.fields[variable] for variable in variables):
+            mask[field.word] |= field.mask << field.shift
+        return mask
 
     def column(self, variable: Variable, keys: Array) -> Array:
         """One variable's values, in the narrowest type that holds its range."""
@@ -79,10 +86,10 @@ class Layout:
         reach = max(-variable.low, variable.high + 1)
         return values.astype(next(f"int{bits}" for bits in (8, 16, 32, 64) if reach <= 1 << (bits - 1)))
 
-    def describe(self, key: Array) -> str:
+    def describe(self, key: Array, variables: Sequence[Variable] | None = None) -> str:
         """One state as people read it, such as `q=3, busy=true`."""
         parts = []
-        for variable in self.variables:
+        for variable in self.variables if variables is None else variables:
             value = self.column(variable, key.reshape(1, -1)).item()
             named = 0 <= value < len(variable.value_names)
             parts.append(f"{variable.name}={variable.value_names[value] if named else str(value).lower()}")

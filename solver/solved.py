@@ -29,15 +29,15 @@ class SolvedSubModel:
         """By state. The optimistic one steers exploration; the other achieves its bound whatever the fringe holds."""
         return self.state_mapping.translate(self._by_node(optimistic), self.query.time_bound)
 
-    def fringe_hits(self) -> FringeHits:
-        visits = self.solution.hits or row_visits(self.submodel, self._by_node(True), self.query)
+    def fringe_hits(self, off_policy_share: float) -> FringeHits:
+        visits = self.solution.hits or row_visits(self.submodel, self._by_node(True), self.query, off_policy_share)
         return fringe_hits(self.submodel, visits)
 
     def decision_visits(self) -> tuple[Array, Array]:
         """The states with a real choice, and an estimate of how often the returned scheduler meets each."""
         choice_start = self.submodel.matrix.choice_start.astype(np.int64)
         per_row, _ = row_visits(self.submodel, self._by_node(False), self.query, off_policy_share=0.0)
-        deciding = np.diff(choice_start) > 1
+        deciding = (np.diff(choice_start) > 1) & (self.state_mapping.state_of_node >= 0)
         return self.state_mapping.states_of(np.flatnonzero(deciding)), np.add.reduceat(per_row, choice_start[:-1])[
             deciding
         ]

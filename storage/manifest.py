@@ -11,7 +11,7 @@ from subreach.runtime.errors import StoreError, SubreachError
 from .location import Location
 
 MANIFEST = "_manifest.json"
-FORMAT, VERSION = "subreach-store", 1
+FORMAT, VERSION = "subreach-store", 2
 PART_NAME = re.compile(r"partition=\d+/(round-\d+|states)\.arrow")
 
 

@@ -18,7 +18,7 @@ from subreach.runtime.wording import as_text_cell
 
 from .location import replacing
 
-FORMAT, VERSION = "subreach-scheduler", 1
+FORMAT, VERSION = "subreach-scheduler", 2
 _ABOUT = "subreach"  # the key in Arrow's metadata; in CSV a last column, filled in the first row only
 _LIKE_A_FORMULA = r"^([=+\-@\t\r'])"
 

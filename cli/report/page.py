@@ -20,7 +20,7 @@ from .charts import Band, band_chart, legend, strip
 _BUSIEST_STATES = 12
 _HURRIED_SOLVE_SECONDS = 1.5
 _PACKAGES = ("subreach", "numba", "numpy", "pyarrow", "ray")
-_REPEATED_OPTIONS = ("epsilon", "semantics", "solver", "explore", "nsim", "seed", "max_states")
+_REPEATED_OPTIONS = ("epsilon", "semantics", "solver", "explore", "fringe", "nsim", "seed", "max_states")
 
 
 class _Markup(str):
@@ -56,6 +56,7 @@ def _in_words(result: Result) -> Iterator[str]:
     )
     effort = escape(effort_text(result))
     yield f"<p>The run {effort}. The bounds are guaranteed: they are not a statistical estimate.</p>"
+    yield f'<p class="aside">Unexplored states: {escape(result.fringe)}.</p>'
     yield from (f'<p class="aside">Note: {escape(note)}.</p>' for note in result.notes)
 
 

@@ -41,7 +41,7 @@ class ReplayCounts(NamedTuple):
 @inline
 def _watch(frame: Array, scheduler: SimulationScheduler, watched: KeyIndex, met: Mask, state: int, time: float) -> int:
     """Notes the state and its successors. Returns 1 if the state is met for the first time."""
-    words, choice = frame[fr.WORDS], choose(frame, scheduler, state, time, 0.0)
+    words, choice = frame[fr.WORDS], choose(frame, scheduler, state, time, 0)
     begin, end = int64_at(frame[fr.BRANCH_START])[choice], int64_at(frame[fr.BRANCH_START])[choice + 1]
     if watched.size[0] + end - begin + 1 > len(met):
         return 0
@@ -82,7 +82,7 @@ def _replay(
                 met_count += _watch(frame, scheduler, watched, met, state, time)
                 if 0 < met_count == watched.size[0]:
                     break
-            time = step(frame, scheduler, state, kind, time, stream, DRAWS_PER_STEP * steps)
+            time = step(frame, scheduler, state, kind, time, stream, DRAWS_PER_STEP * steps, 0)
             if time == fr.FAULT:
                 return fr.FAULT
             steps += 1

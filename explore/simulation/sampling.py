@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subreach.explore.abstraction.guide import FringeGuide, best_choice, is_guiding, node_of, worth
 from subreach.explore.keyset import find, key_address, numbers_of
 from subreach.model.generator import frame as fr
 from subreach.model.generator.keys import copy_key
@@ -17,6 +18,7 @@ from .stepping import DRAWS_PER_STEP, SimulationScheduler, run_stream, step, uni
 from .visited import Visited
 
 _STEPS, _CUT_SHORT, _TRAIL = range(3)
+_LEVELS_OF_RANDOMNESS = 5
 _TRAIL_STATES = 16_384  # states are noted in bulk, which hides the memory's latency
 
 
@@ -31,11 +33,19 @@ class SamplingTask(NamedTuple):
     stream: int
     max_path_length: int  # the most steps of one run
     stop_at_explored: bool
+    guide: FringeGuide  # chooses where the scheduler does not
+    wanders: bool  # each run also chooses at random, with a probability of its own
+    negligible: float  # a run ends in a state whose bound is lower
 
     def for_kernels(self) -> "SamplingTask":
         kind, start, share, time = map(writable, self[1:5])
         return self._replace(
-            scheduler=self.scheduler.for_kernels(), kind=kind, start=start, start_share=share, start_time=time
+            scheduler=self.scheduler.for_kernels(),
+            kind=kind,
+            start=start,
+            start_share=share,
+            start_time=time,
+            guide=self.guide.for_kernels(),
         )
 
 
@@ -62,12 +72,17 @@ def _simulate(
 ) -> int:
     """Writes the states to `trail`. Returns the first run that is not finished, for lack of room there."""
     scheduler, words, state = sampling.scheduler, frame[fr.WORDS], address_of(state_key)
-    length = counters[_TRAIL] = 0
+    guide, length = sampling.guide, 0
+    counters[_TRAIL] = 0
     for run in range(first, end):
         stream = run_stream(sampling.stream, run)
         start = _pick(sampling.start_share, uniform(stream, -1))
         copy_key(key_address(scheduler.known.keys, sampling.start[start]), state, words)
         time, steps = sampling.start_time[start], 0
+        is_guided = is_guiding(guide)
+        randomness = (
+            1.0 if not is_guided else 0.25 ** int(_LEVELS_OF_RANDOMNESS * uniform(stream, -2)) * sampling.wanders
+        )
         while time <= scheduler.time_bound:
             if steps == sampling.max_path_length:
                 counters[_CUT_SHORT] += 1
@@ -81,16 +96,29 @@ def _simulate(
                 number = find(scheduler.known, state)
                 if number >= 0 and sampling.kind[number] != UNEXPLORED:
                     break
+            if (
+                is_guided
+                and worth(guide, node_of(frame, guide, state), 1 - time / scheduler.time_bound) < sampling.negligible
+            ):
+                break
             if length == len(trail):
                 return run
             copy_key(state, key_address(trail, length), words)
             length += 1
-            kind = fr.successors(frame, state, True)
+            kind = fr.successors(frame, state, not is_guided)
             if kind == fr.FAULT:
                 return fr.FAULT
             if kind == ABSORBING:
                 break
-            time = step(frame, scheduler, state, kind, time, stream, DRAWS_PER_STEP * steps)
+            draw, otherwise = DRAWS_PER_STEP * steps, 0
+            if frame[fr.CHOICES] > 1:
+                chance = uniform(stream, draw)
+                otherwise = (
+                    int(chance / randomness * frame[fr.CHOICES])
+                    if chance < randomness
+                    else best_choice(frame, guide, state, kind)
+                )
+            time = step(frame, scheduler, state, kind, time, stream, draw, otherwise)
             if time == fr.FAULT:
                 return fr.FAULT
             steps += 1

@@ -30,11 +30,13 @@ class SimulationScheduler(NamedTuple):
     policy: Policy
     time_bound: float
     late: bool
-    otherwise_uniform: bool  # where the policy is silent; else the first choice is taken
+    mask: Array  # int64[words]: the bits of a state that the index holds
 
     def for_kernels(self) -> "SimulationScheduler":
         return self._replace(
-            known=KeyIndex._make(map(writable, self.known)), policy=Policy._make(map(writable, self.policy))
+            known=KeyIndex._make(map(writable, self.known)),
+            policy=Policy._make(map(writable, self.policy)),
+            mask=writable(self.mask),
         )
 
 
@@ -54,13 +56,13 @@ def uniform(stream: int, draw: int) -> float:
 
 
 @inline
-def choose(frame: Array, scheduler: SimulationScheduler, state: int, time: float, random_number: float) -> int:
+def choose(frame: Array, scheduler: SimulationScheduler, state: int, time: float, otherwise: int) -> int:
     choices = frame[fr.CHOICES]
     if choices == 1:
         return 0
-    number = find(scheduler.known, state) if len(scheduler.policy.rank) else -1
+    number = find(scheduler.known, fr.masked(frame, state, scheduler.mask)) if len(scheduler.policy.rank) else -1
     rank = rank_at(scheduler.policy, number, time) if number >= 0 else -1
-    return rank if 0 <= rank < choices else int(random_number * choices) if scheduler.otherwise_uniform else 0
+    return rank if 0 <= rank < choices else otherwise
 
 
 @inline
@@ -73,10 +75,19 @@ def _total(frame: Array, choice: int) -> float:
 
 @inline
 def step(
-    frame: Array, scheduler: SimulationScheduler, state: int, kind: int, time: float, stream: int, draw: int
+    frame: Array,
+    scheduler: SimulationScheduler,
+    state: int,
+    kind: int,
+    time: float,
+    stream: int,
+    draw: int,
+    otherwise: int,
 ) -> float:
-    """Moves `state` along one of the transitions in the frame, and returns the new time, or FAULT."""
-    random_number = uniform(stream, draw) if frame[fr.CHOICES] > 1 else 0.0
+    """Moves `state` along one of the transitions in the frame, and returns the new time, or FAULT.
+
+    `otherwise` is the choice where the policy has none. The step uses the two random numbers after `draw`.
+    """
     deciding_late = kind == CONTROLLED and scheduler.late
     if deciding_late:
         # A clock at the largest exit rate rings; the action of that moment may then let the ring pass.
@@ -84,7 +95,7 @@ def step(
         for other in range(frame[fr.CHOICES]):
             rate = max(rate, _total(frame, other))
         time -= math.log(1 - uniform(stream, draw + 1)) / rate
-    choice = choose(frame, scheduler, state, time, random_number)
+    choice = choose(frame, scheduler, state, time, otherwise)
     if kind == INSTANT:
         rate = 1.0
     elif not deciding_late:

@@ -30,7 +30,10 @@ LAZY = 14  # a source may leave targets unwritten, for `composer.target_of` to c
 POSTPONED = 15  # address of one word per branch: 0, or what is needed for that
 SHORTCUT = 16  # 0, or the address of int64 (state, frame, fault), which is tried before SUCCESSORS
 SHORTCUT_KIND = 17
-SOURCE = 18  # the slots from here on belong to the source of transitions
+DISTANCES = 18  # address of int64 (state, out, fault), which writes the goal's distances
+DISTANCE_RESULTS = 19
+MASKED_KEY = 20  # address of room for one key
+SOURCE = 21  # the slots from here on belong to the source of transitions
 
 # Faults that kernels raise. The codes of generated code follow.
 BAD_RATE = 1
@@ -58,6 +61,14 @@ def successors(frame: Array, state: int, lazy: bool) -> int:
     frame[LAZY] = lazy
     kind: int = call2(frame[SUCCESSORS], address_of(frame), state)
     return blame(frame, state) if kind == FAULT else kind
+
+
+@inline
+def masked(frame: Array, state: int, mask: Array) -> int:
+    """The address of a copy of the state in which only the bits of `mask` remain."""
+    for i in range(frame[WORDS]):
+        int64_at(frame[MASKED_KEY])[i] = int64_at(state)[i] & mask[i]
+    return int(frame[MASKED_KEY])
 
 
 @inline

@@ -108,9 +108,16 @@ class NextStateGenerator:
             fr.TARGETS: np.zeros((capacity + _LINE_WORDS, self.words), np.int64),
             fr.WEIGHTS: np.zeros(capacity + _LINE_WORDS),
             fr.POSTPONED: np.zeros(capacity + _LINE_WORDS, np.int64),
+            fr.DISTANCE_RESULTS: np.zeros(self.program.distance_count + _LINE_WORDS, np.int64),
+            fr.MASKED_KEY: np.zeros(self.words + _LINE_WORDS, np.int64),
             fr.FAULT_STATE: np.zeros(self.words, np.int64),
         }
-        numbers = {fr.WORDS: self.words, fr.CAPACITY: capacity, fr.FAULT_EDGE: -1}
+        numbers = {
+            fr.WORDS: self.words,
+            fr.CAPACITY: capacity,
+            fr.FAULT_EDGE: -1,
+            fr.DISTANCES: self._addresses[self.program.distances],
+        }
         numbers |= {fr.TESTS: self._addresses[self.program.tests], fr.SUCCESSORS: self._successors.address}
         if isinstance(source, Composition):
             buffers |= {slot: _private_copy(table) for slot, table in source.tables.items()}

@@ -34,6 +34,8 @@ class Program:
     functions: int
     tests: int  # the number of the function that evaluates the tests
     test_count: int
+    distances: int  # the number of the function that evaluates the distances
+    distance_count: int
     messages: Mapping[int, str]
 
     def portable(self) -> "Program":
@@ -54,15 +56,22 @@ class Program:
 
 
 def compile_model(
-    model: ModelDefinition, goal: Expr = FALSE, safe: Expr = TRUE, labels: Sequence[Expr] = ()
+    model: ModelDefinition,
+    goal: Expr = FALSE,
+    safe: Expr = TRUE,
+    labels: Sequence[Expr] = (),
+    distances: Sequence[Expr] = (),
 ) -> Program:
-    """The model with its tests: `goal`, `safe`, then any labels."""
+    """The model with its tests: `goal`, `safe`, then any labels. `distances` are further integers."""
     module = Module(model.layout)
     source = compile_network(model.source, module) if isinstance(model.source, Network) else model.source
     function = Function(module)
     tests = (goal, safe, *labels)
     for index, test in enumerate(tests):
         function.store(index, "i64", function.emit(f"zext i1 {function.value(test)} to i64"))
-    number = module.add(function)
+    measuring = Function(module)
+    for index, distance in enumerate(distances):
+        measuring.store(index, "i64", measuring.value(distance))
+    numbers = module.add(function), len(tests), module.add(measuring), len(distances)
     text, count = module.text(), module.function_count
-    return Program(model.name, model.layout, source, text, count, number, len(tests), module.messages)
+    return Program(model.name, model.layout, source, text, count, *numbers, module.messages)

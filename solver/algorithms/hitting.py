@@ -17,8 +17,6 @@ from subreach.solver.schedulers.policy import Policy, rank_at
 from subreach.solver.submodel.matrix import FIRST_TIMED, Matrix, SubModel
 
 _NEGLIGIBLE = 1e-250
-# Mass for the choices not taken. Without it the optimistic scheduler meets their fringes one round at a time.
-_OFF_POLICY_SHARE = 0.1
 _MOST_JUMPS = 20_000  # a cap on steps; it affects the order of exploration, never a bound
 
 
@@ -41,6 +39,7 @@ def _scatter(matrix: Matrix, row: int, mass: float, into: Values, in_time: float
 @kernel
 def _advance(
     matrix: Matrix,
+    first_own: tuple[int, int],
     policy: Policy,
     masses: Values,
     first: int,
@@ -51,17 +50,18 @@ def _advance(
 ) -> None:
     """Takes jump `first` and those after it, one per entry of `in_time`: the probability that it happens in time.
 
+    `first_own` is the first timed and the first instant node after the bounding ones.
     Jump 0 is the start. `masses` is [2, nodes], and `visits` [rows, 2]: their number, and that times their mean time.
     """
     base = len(matrix.exit_probability)
     for k in range(first, first + len(in_time)):
         old, new, time = masses[1 - k % 2], masses[k % 2], k * pace
-        for node in range(np.uint64(FIRST_TIMED), np.uint64(base)):
+        for node in range(np.uint64(first_own[0]), np.uint64(base)):
             mass, old[node] = old[node], 0.0
             if mass > _NEGLIGIBLE:
                 new[node] += mass * (1 - matrix.exit_probability[node])
                 _scatter(matrix, node, mass, new, in_time[k - first], time, visits)
-        for node in range(len(new) - 1, base - 1, -1):
+        for node in range(len(new) - 1, first_own[1] - 1, -1):
             # On a cycle, mass that comes back to a node waits there for a later jump.
             mass, new[node], old[node] = new[node] + old[node], 0.0, 0.0
             if mass > _NEGLIGIBLE:
@@ -72,18 +72,21 @@ def _advance(
                     _scatter(matrix, row, share, new, in_time[k - first], time, visits)
 
 
-def row_visits(
-    submodel: SubModel, policy: Policy, query: Query, off_policy_share: float = _OFF_POLICY_SHARE
-) -> tuple[Array, Array]:
-    """Per row: how often it is expected to be taken, and that number times the mean time."""
+def row_visits(submodel: SubModel, policy: Policy, query: Query, off_policy_share: float) -> tuple[Array, Array]:
+    """Per row: how often it is expected to be taken, and that number times the mean time.
+
+    `off_policy_share` of the mass is spread over all choices, whichever the policy takes.
+    """
     window = poisson.window(min(submodel.rate * query.time_bound, _MOST_JUMPS), min(1e-3, query.precision))
     in_time = np.append(np.ones(window.first), window.at_least())
     masses, visits = np.zeros((2, submodel.nodes)), np.zeros((len(submodel.matrix.row_start) - 1, 2))
     masses[0, submodel.root] = 1.0
+    first_own = FIRST_TIMED + submodel.bounding_timed, submodel.first_instant + submodel.bounding_instant
     for first, last in slices(len(in_time), 2 * submodel.size):
         query.poll(first / len(in_time))
         _advance(
             submodel.matrix,
+            first_own,
             policy,
             masses,
             first,

@@ -114,6 +114,17 @@ def _optimise(matrix: Matrix, vectors: Vectors, values: Pairs, begin: int, end: 
 
 
 @inline
+def _bound(matrix: Matrix, values: Pairs, begin: int, end: int, sign: float) -> None:
+    """Bounding nodes take the largest probability, jump by jump, which no real scheduler can beat."""
+    for node in range(begin, end):
+        best = pair(_WORST, _WORST)
+        first, last = _rows(matrix, node)
+        for row in range(first, last):
+            best = larger(pair(sign, sign) * _dot(matrix, values, row), best)
+        values[node] = pair(sign, sign) * best
+
+
+@inline
 def _follow(
     matrix: Matrix,
     vectors: Vectors,
@@ -171,6 +182,7 @@ def _update_instant(
     begin: int,
     end: int,
     iterations: int,
+    bounding_sign: int,
     share: float,
 ) -> None:
     """Nodes on a cycle take several iterations, starting from 0. Only the last one chooses or tracks."""
@@ -178,7 +190,9 @@ def _update_instant(
         for node in range(begin, end):
             values[node] = pair(0.0, 0.0)
     for left in range(iterations - 1, -1, -1):
-        if settings.mode == Mode.FOLLOW:
+        if bounding_sign:
+            _bound(matrix, values, begin, end, bounding_sign)
+        elif settings.mode == Mode.FOLLOW:
             tracking = _Tracking.SKIP if left else _Tracking.RESET if share == 1 else _Tracking.ACCUMULATE
             _follow(matrix, vectors, values, scratch, begin, end, share, tracking)
         elif settings.mode == Mode.REWARDED:
@@ -204,9 +218,9 @@ def bellman_kernel(
 ) -> float:
     """Computes w[first] to w[last], given r[first - 1], and returns r[last]. Of w[0], only the instant nodes.
 
-    `phases` is int64[phases, threads + 2]: first the timed nodes, then the stages of instant ones, each with the
-    bounds of its parts and its number of iterations. `sinks[k]`, where it exists, holds the values of the goal and
-    the fringe in w[k].
+    `phases` is int64[phases, threads + 3]: first the timed nodes, then the stages of instant ones, each with the
+    bounds of its parts, its number of iterations, and the sign of the values if its nodes are bounding ones, else 0.
+    `sinks[k]`, where it exists, holds the values of the goal and the fringe in w[k].
     """
     stride, phase = _PAIR_BYTES * vectors.values.shape[1], 0
     average = pairs_at(address_of(vectors.average))
@@ -224,7 +238,8 @@ def bellman_kernel(
             while part >= 0:
                 begin, end = phases[stage, part], phases[stage, part + 1]
                 if stage > 0:
-                    _update_instant(matrix, vectors, settings, new, scratch, begin, end, phases[stage, -1], share)
+                    iterations, sign = phases[stage, -2], phases[stage, -1]
+                    _update_instant(matrix, vectors, settings, new, scratch, begin, end, iterations, sign, share)
                 else:
                     _update_timed(matrix, old, new, average, begin, end, settings.step, share)
                     for node in range(FIRST_TIMED if part == 0 and k < len(sinks) else 0):

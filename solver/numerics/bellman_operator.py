@@ -76,7 +76,7 @@ class BellmanOperator:
         threads, base = self._group.threads, self.submodel.first_instant
         timed_work = self.matrix.row_start[: base + 1] + 2 * np.arange(base + 1)
         instant_work = self.matrix.row_start[self.matrix.choice_start]
-        phases = [[*even_split(timed_work, FIRST_TIMED, base, threads), 1]]
+        phases = [[*even_split(timed_work, FIRST_TIMED, base, threads), 1, 0]]
         joinable = False
         for begin, end, cyclic in self.submodel.stages.tolist():
             iterations, error = _iterations_for_cycles(self.matrix, begin, end, tolerance) if cyclic else (1, 0.0)
@@ -88,11 +88,15 @@ class BellmanOperator:
                 widths = np.diff(self.matrix.row_start[rows[0] : rows[-1] + 1])
                 widest = np.maximum.reduceat(widths, rows[:-1] - rows[0])
                 self._rounding += (iterations - 1) * 2 * int((widest + 1).sum()) * ROUNDING_UNIT
+            sign = int(self.sign) if begin < base + self.submodel.bounding_instant else 0
+            joinable &= sign == phases[-1][-1]
             shared = not cyclic and threads > 1 and end - begin >= _SHARED_STAGE_NODES
             if shared:
-                phases.append([*(base + even_split(instant_work, begin - base, end - base, threads)), 1])
+                phases.append([*(base + even_split(instant_work, begin - base, end - base, threads)), 1, sign])
             else:
-                phases.append([phases.pop()[0] if joinable and not cyclic else begin, *[end] * threads, iterations])
+                phases.append(
+                    [phases.pop()[0] if joinable and not cyclic else begin, *[end] * threads, iterations, sign]
+                )
             joinable = not (shared or cyclic)
         return np.array(phases, np.int64)
 

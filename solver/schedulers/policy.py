@@ -75,7 +75,7 @@ class StateMapping:
     """Where the instant nodes of a sub-model come from, and the choices that were settled in making it."""
 
     states: int
-    state_of_node: Indices  # may be a state that was added for a CTMDP
+    state_of_node: Indices  # may be a state that was added for a CTMDP; -1 for a bounding node
     first_choice: Indices  # per instant node
     rank_of_choice: Indices
     owner_of_added: Indices
@@ -99,7 +99,7 @@ class StateMapping:
         node = np.repeat(np.arange(len(self.state_of_node)), np.diff(by_node.start))
         state = self.states_of(node)
         rank = self.rank_of_choice[self.first_choice[node] + by_node.rank]
-        settled = np.isin(state, np.concatenate([states for states, _ in self.fixed]))
+        settled = (state < 0) | np.isin(state, np.concatenate([states for states, _ in self.fixed]))
         parts = [(state[~settled], by_node.until[~settled], rank[~settled])]
         parts += [(states, np.full(len(states), time_bound), ranks) for states, ranks in self.fixed]
         policy = policy_from_entries(self.states, *map(np.concatenate, zip(*parts, strict=True)))

@@ -2,7 +2,7 @@
 
 import os
 from bisect import bisect_left
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -29,13 +29,15 @@ def _is_named(variable: Variable) -> bool:
     return variable.low >= 0 and variable.high < len(variable.value_names)
 
 
-def scheduler_table(layout: Layout, keys: Keys, policy: Policy, actions: Any, time_bound: float) -> Any:
+def scheduler_table(
+    layout: Layout, variables: Sequence[Variable], keys: Keys, policy: Policy, actions: Any, time_bound: float
+) -> Any:
     """One row per entry of a policy over `keys`. `actions` is an Arrow array with the name of each entry's choice."""
     import pyarrow as pa
 
     keys = np.repeat(keys, np.diff(policy.start), axis=0)
     columns: dict[str, Any] = {}
-    for variable in layout.variables:
+    for variable in variables:
         values = layout.column(variable, keys)
         columns[variable.name] = pa.array(variable.value_names).take(values) if _is_named(variable) else values
     time_from, time_to = np.roll(policy.until, 1), policy.until.copy()
@@ -92,7 +94,7 @@ class Scheduler:
         """
         if not time >= 0:
             raise InputError(f"a time cannot be negative, but is {time}")
-        variables, identifying = self.table.column_names[: -len(_OWN_COLUMNS)], self._about["identifying"]
+        variables, identifying = list(self._about["initial"]), self._about["identifying"]
         for name in state.keys() - set(variables):
             raise unknown("variable", name, variables)
         if missing := [name for name in identifying if name not in state]:
@@ -109,9 +111,8 @@ class Scheduler:
     @cached_property
     def _rows(self) -> dict[tuple[Any, ...], range]:
         rows: dict[tuple[Any, ...], range] = {}
-        for row, state in enumerate(
-            zip(*(self.table[name].to_pylist() for name in self._about["identifying"]), strict=True)
-        ):
+        columns = [self.table[name].to_pylist() for name in self._about["identifying"]]
+        for row, state in enumerate(zip(*columns, strict=True) if columns else [()] * len(self.table)):
             rows[state] = range(rows[state].start if state in rows else row, row + 1)
         return rows
 
@@ -139,23 +140,24 @@ def refuse_other_model(scheduler: Scheduler, model: ModelDefinition, place: str 
         raise StoreError(f"the scheduler is for another model: {origin}", place)
 
 
-def policy_of(scheduler: Scheduler, layout: Layout) -> tuple[Array, Policy]:
-    """The distinct states of the table, and the policy over them."""
+def policy_of(scheduler: Scheduler, layout: Layout) -> tuple[Keys, Policy, Array]:
+    """The distinct states of the table, the policy over them, and the bits of a key that the table tells apart."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
+    variables = [v for v in layout.variables if v.name in scheduler.table.column_names[: -len(_OWN_COLUMNS)]]
     columns = {
         v.name: pc.index_in(scheduler.table[v.name], pa.array(v.value_names))
         if _is_named(v)
         else scheduler.table[v.name]
-        for v in layout.variables
+        for v in variables
     }
     keys = layout.pack({name: column.to_numpy() for name, column in columns.items()}, len(scheduler.table))
     opens = np.ones(len(keys), bool)
     opens[1:] = (keys[1:] != keys[:-1]).any(axis=1)
     start = offsets(np.diff(np.append(np.flatnonzero(opens), len(keys))))
     until, rank = scheduler.table.columns[-3].to_numpy(), scheduler.table.columns[-1].to_numpy()
-    return keys[opens], Policy(start, np.array(until, float), np.array(rank, np.int32))
+    return keys[opens], Policy(start, np.array(until, float), np.array(rank, np.int32)), layout.mask_of(variables)
 
 
 def values_of(layout: Layout, key: Array) -> dict[str, Any]:

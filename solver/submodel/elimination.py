@@ -214,7 +214,7 @@ def _redirect_to_only_exit(automaton: Automaton, alias: Indices, component: Indi
 
 @inline
 def _eliminate_component(
-    automaton: Automaton, instant_rows: InstantRows, members: Indices, row: int
+    automaton: Automaton, instant_rows: InstantRows, members: Indices, row: int, keep_distributions: bool
 ) -> tuple[int, int]:
     """Returns the next free row or FULL, and the roundings."""
     alias, alone, roundings = instant_rows.alias, len(members) == 1, 0
@@ -231,7 +231,11 @@ def _eliminate_component(
             is_eliminated = attempt == 0 and next_row == row + 1 and state != ROOT
             if is_eliminated and alone and width == 1:
                 alias[state], roundings = instant_rows.target[instant_rows.row_start[row]], 0
-            elif is_eliminated and width <= (_WIDEST_ELIMINATED if alone else _WIDEST_ELIMINATED_ON_CYCLE):
+            elif (
+                is_eliminated
+                and not keep_distributions
+                and width <= (_WIDEST_ELIMINATED if alone else _WIDEST_ELIMINATED_ON_CYCLE)
+            ):
                 alias[state], row = -1 - row, next_row
             elif alone or attempt == 1:
                 row = next_row
@@ -240,7 +244,7 @@ def _eliminate_component(
 
 @kernel
 def _eliminate(
-    automaton: Automaton, order: Indices, component: Indices, instant_rows: InstantRows
+    automaton: Automaton, order: Indices, component: Indices, instant_rows: InstantRows, keep_distributions: bool
 ) -> tuple[int, int, int]:
     """The number of rows (or FULL), and the fields of Roundings."""
     alias = instant_rows.alias
@@ -258,7 +262,7 @@ def _eliminate(
             end += 1
         members = order[begin:end]
         if len(members) == 1 or not _redirect_to_only_exit(automaton, alias, component, members):
-            row, own = _eliminate_component(automaton, instant_rows, members, row)
+            row, own = _eliminate_component(automaton, instant_rows, members, row, keep_distributions)
             if row == FULL:
                 return FULL, 0, 0
         height = cyclic = 0
@@ -274,12 +278,17 @@ def _eliminate(
     return row, after_jump, roundings[ROOT]
 
 
-def eliminate(automaton: Automaton, components: Components, room: int) -> tuple[InstantRows, int, Roundings] | None:
-    """The rows, their number and their rounding; None if `room` branches are too few."""
+def eliminate(
+    automaton: Automaton, components: Components, room: int, keep_distributions: bool
+) -> tuple[InstantRows, int, Roundings] | None:
+    """The rows, their number and their rounding; None if `room` branches are too few.
+
+    With `keep_distributions`, a state goes only where a single other one can stand for it.
+    """
     rows = int((automaton.end - automaton.first)[automaton.kind == INSTANT].sum()) + 1
     per_state = (np.empty(len(automaton.kind), np.int32) for _ in range(4))
     per_row = np.empty(rows, np.int32), np.zeros(rows + 1, np.int64)
     per_branch = np.empty(room, np.int32), np.empty(room), np.empty(room, np.int64)
     instant_rows = InstantRows._make((*per_state, *per_row, *per_branch))
-    used, *roundings = _eliminate(automaton, components.order, components.component, instant_rows)
+    used, *roundings = _eliminate(automaton, components.order, components.component, instant_rows, keep_distributions)
     return None if used == FULL else (instant_rows, used, Roundings(*roundings))

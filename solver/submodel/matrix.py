@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from subreach.runtime.arrays import Indices, Values
 
-GOAL_NODE, FRINGE_NODE, FIRST_TIMED = 0, 1, 2
+LOST_NODE, GOAL_NODE, FRINGE_NODE, FIRST_TIMED = -1, 0, 1, 2
 ROUNDING_UNIT = 2.0**-53
 
 
@@ -40,6 +40,8 @@ class SubModel:
     stages: Indices  # int64[stages, 3]: the instant nodes begin to end - 1, and whether cycles join them
     roundings: int  # the most that one jump and the instant states after it add to a value, eliminated ones included
     exact: float | None  # the value, if the graph alone shows that it is 0 or 1
+    bounding_timed: int = 0  # so many of the first timed nodes stand for unexplored states: see `fringe`
+    bounding_instant: int = 0
 
     @property
     def first_instant(self) -> int:

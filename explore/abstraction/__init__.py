@@ -1,0 +1,1 @@
+"""What the structure of a network says about states that nobody has explored."""
