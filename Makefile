@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 .PHONY: demo test lint bench
 
 demo: .venv/.run
-	$(BIN)/subreach check polling -c capacity=24,speed=8 -p 'Pmax=? [F<=2 "one_empty"]' --epsilon 0.01
+	$(BIN)/subreach check polling -c capacity=100,speed=30 -p 'Pmax=? [F<=2 "one_empty"]'
 
 test: .venv/.dev
 	$(BIN)/python deploy/warm_cache.py

@@ -66,10 +66,21 @@ PLOTS = (
 
 
 @cache
-def cell(instance: Instance, method: str, time_limit: float) -> measure.Run:
+def cell(instance: Instance, method: str, time_limit: float, fringe: str = "trivial") -> measure.Run:
     solver, explore = METHODS[method]
     command = ["check", instance.family, "-c", instance.constants, "-p", instance.property, "--epsilon", EPSILON]
-    command += ["--solver", solver, "--explore", explore, "--time-limit", time_limit, "--json", "--quiet"]
+    command += [
+        "--solver",
+        solver,
+        "--explore",
+        explore,
+        "--fringe",
+        fringe,
+        "--time-limit",
+        time_limit,
+        "--json",
+        "--quiet",
+    ]
     run = measure.run([*measure.SUBREACH, *command, *(["--nsim", instance.nsim] if explore != "auto" else [])])
     if run.status not in (0, 3) and "out of reach" not in run.errors:
         raise RuntimeError(run.errors)
@@ -96,13 +107,21 @@ def print_counts(time_limit: float) -> None:
         uniform, optimal, auto = (f"{run.output['explored']:,}" if run.status == 0 else "-" for run in runs.values())
         upper_model = "-"
         if runs["B optimal"].status == 0:
-            result = subreach.check(instance.family, explore="optimal", nsim=instance.nsim, **options)
+            result = subreach.check(instance.family, explore="optimal", fringe="trivial", nsim=instance.nsim, **options)
             upper_model = f"{record_of(result).finished_solve().graph.states - 1:,}"
         try:
             kept = f"{subreach.reduce(instance.family, **options).kept:,}"
         except subreach.StoppedError:
             kept = "-"
         measure.print_row([instance.name, uniform, optimal, upper_model, auto, kept])
+
+
+def print_bounded_counts(time_limit: float) -> None:
+    print("\nStates, with bounds on the fringe.")
+    measure.print_header("Model", "Uniform", "Optimal", "auto")
+    for instance in (instance for instance in COUNTED if instance is not ALL_EMPTY):  # its goal is certain
+        runs = (cell(instance, method, time_limit, "auto") for method in ("B uniform", "B optimal", "auto"))
+        measure.print_row([instance.name, *(f"{run.output['explored']:,}" if run.status == 0 else "-" for run in runs)])
 
 
 def draw_plots(time_limit: float, path: Path) -> None:
@@ -130,6 +149,7 @@ def main() -> None:
     measure.warm_the_kernel_cache()
     print_times(options.time_limit)
     print_counts(options.time_limit)
+    print_bounded_counts(options.time_limit)
     draw_plots(options.time_limit, options.plots)
 
 

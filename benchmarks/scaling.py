@@ -15,6 +15,7 @@ from subreach.distrib.coordinator import STEPS_PER_BATCH
 from subreach.distrib.pool import Batches, Pool, Task
 from subreach.distrib.ray.session import ray_session
 from subreach.distrib.workers import open_pool
+from subreach.explore.abstraction.guide import no_guide
 from subreach.explore.graph import Graph
 from subreach.explore.simulation.sampling import SamplingTask
 from subreach.explore.simulation.stepping import SimulationScheduler
@@ -31,10 +32,20 @@ RUNS = 600_000
 
 def sample(pool: Pool, graph: Graph, stream: int) -> tuple[float, float]:
     """Steps per second and per run, for uniform runs from the initial state."""
-    scheduler = SimulationScheduler(graph.arrays.known, NO_POLICY, 2.0, False, True)
+    scheduler = SimulationScheduler(graph.arrays.known, NO_POLICY, 2.0, False, np.full(graph.generator.words, -1))
     sampling = pool.publish(
         SamplingTask(
-            scheduler, graph.automaton.kind, np.ones(1, np.int64), np.ones(1), np.zeros(1), stream, 10_000, False
+            scheduler,
+            graph.automaton.kind,
+            np.ones(1, np.int64),
+            np.ones(1),
+            np.zeros(1),
+            stream,
+            10_000,
+            False,
+            no_guide(graph.generator.words),
+            False,
+            0.0,
         )
     )
     batches, steps, started = Batches(RUNS, pool.workers, 150, STEPS_PER_BATCH), 0, time.perf_counter()

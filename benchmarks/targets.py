@@ -35,12 +35,13 @@ def whole_commands() -> Iterator[Figure]:
     tiny = measure.median_of(5, "check", MODELS / "paper_figure1.prism", "-p", 'Pmax=? [F<=2 "done"]')
     yield "A model of 7 states", tiny.seconds, "s", 1.5
     jobs = (
-        ("5.7e6", "polling4", "K=24,SPEED=8", '"one_empty"', 90, 2),
-        ("4e13", "polling6", "K=100,SPEED=2", "q1<=K-9", 30, 8),
-        ("4e19", "polling6", "K=1000,SPEED=3", "q1<=K-13", 180, 8),
+        ("5.7e6", "polling4", "K=24,SPEED=8", 1e-2, 2, 4),
+        ("1.7e9", "polling4", "K=100,SPEED=30", 1e-4, 15, 4),
+        ("1.7e13", "polling4", "K=1000,SPEED=295", 1e-3, 120, 4),
+        ("1.2e11", "polling6", "K=40,SPEED=10", 1e-3, 120, 4),
     )
-    for states, name, constants, goal, seconds, gigabytes in jobs:
-        question = ("-c", constants, "-p", f"Pmax=? [F<=2 {goal}]", "--epsilon", 0.01)
+    for states, name, constants, epsilon, seconds, gigabytes in jobs:
+        question = ("-c", constants, "-p", 'Pmax=? [F<=2 "one_empty"]', "--epsilon", epsilon)
         run = measure.subreach("check", MODELS / f"{name}.prism", *question)
         title = f"{name} {constants}: {states} states, {run.output['explored']:,} explored"
         yield title, run.seconds if run.status == 0 else float("inf"), "s", seconds
@@ -69,7 +70,7 @@ def bandwidth() -> Iterator[Figure]:
     with ThreadPoolExecutor(cores) as threads:
         seconds = fastest(lambda: list(threads.map(lambda a: np.add(a[0], a[1], out=a[2]), arrays)))
     available = sum(array.nbytes for array in arrays) / seconds / 1e9
-    result = subreach.check("polling", constants={"capacity": 24, "speed": 8}, epsilon=0.01)
+    result = subreach.check("polling", constants={"capacity": 24, "speed": 8}, epsilon=0.01, fringe="trivial")
     submodel, steps = record_of(result).finished_solve().solved.submodel, 20
     with threaded_operator(submodel, Query(2.0, 0.01, threads=cores)) as operator:
         start = operator.at_time_bound()

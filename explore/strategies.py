@@ -160,6 +160,8 @@ def _auto(current: ExplorationRound) -> None:
         hits = _promising_hits(current, solved) if current.is_guided else solved.fringe_hits(_OFF_POLICY_SHARE)
         closing = _closing_growth(current, gap)
         wanted = max(_FIRST_STATES, math.ceil(graph.explored * (closing or _USUAL_GROWTH)))
+        # While the abstraction takes most of a solve's time, small rounds would only repeat that.
+        wanted = max(wanted, solved.submodel.bounding_timed // 2)
         exploration.last_explored, exploration.last_gap = graph.explored, gap
     else:
         initial = current.initial_states()

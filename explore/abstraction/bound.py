@@ -18,7 +18,6 @@ depends on them alone, never on a clock, and so a resumed run goes on as the fir
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -46,7 +45,11 @@ from .guide import FringeGuide, no_guide, nodes_of
 from .progress import ProgressModel, progress_model
 
 _LEAST_EXPLORED = 5_000  # a smaller run is over before the analysis would be
-_EFFORT = 150_000
+_LEAST_EFFORT, _EFFORT_AT_ONCE, _EXPLORED_PER_EFFORT = (
+    16_000,
+    256_000,
+    6,
+)  # an evaluation costs about as much as a state
 _LEAST_DISTANCE = 3
 _MOST_INITIAL_STATES = 256
 _LEADS = (0, 3, 6)
@@ -68,6 +71,11 @@ class Abstraction:
     def values(self, graph: Graph) -> FringeValues:
         states = np.flatnonzero(graph.automaton.kind == UNEXPLORED)
         return FringeValues(self.submodel, states, nodes_of(graph.generator.frame, self.guide, graph.keys, states))
+
+
+def _in_steps(least: int, factor: int, most: int) -> int:
+    """A budget that changes only now and then, so that what it has bought stays in use."""
+    return _in_steps(least * factor, factor, most) if least * factor <= most else least
 
 
 def _largest_exit_rate(automaton: Automaton, states: Indices) -> float:
@@ -108,11 +116,17 @@ class FringeBound:
         )
         self.no_guide = no_guide(model.layout.words)
         self._built: dict[Grid, tuple[Abstraction, float] | None] = {}
+        self._analysis: tuple[ProgressModel, Blueprint, int] | None = None
+        self._effort_tried = 0
 
-    @cached_property
-    def _analysis(self) -> tuple[ProgressModel, Blueprint, int] | None:
+    def _analysed(self, effort: int) -> tuple[ProgressModel, Blueprint, int] | None:
+        if self._analysis is None and effort > self._effort_tried:
+            self._analysis, self._effort_tried = self._analyse(Effort(effort)), effort
+        return self._analysis
+
+    def _analyse(self, effort: Effort) -> tuple[ProgressModel, Blueprint, int] | None:
         """With the depth that the grid should have."""
-        layout, effort, network = self._model.layout, Effort(_EFFORT), self._model.source
+        layout, network = self._model.layout, self._model.source
         assert isinstance(network, Network)
         columns = {ex.var(v): layout.column(v, self._model.initial).tolist() for v in layout.variables}
         initial = [
@@ -166,18 +180,21 @@ class FringeBound:
 
     def abstraction(self, graph: Graph, query: Query, at_once: bool) -> Abstraction | None:
         """The one for this graph, or None for the bounds 0 and 1. `at_once` also gives a small graph one."""
-        if not (self.distances and graph.fringe and (at_once or graph.explored >= _LEAST_EXPLORED) and self._analysis):
+        if not (self.distances and graph.fringe and (at_once or graph.explored >= _LEAST_EXPLORED)):
             return None
-        progress, blueprint, depth = self._analysis
+        analysis = self._analysed(
+            _in_steps(_EFFORT_AT_ONCE if at_once else _LEAST_EFFORT, 4, graph.explored // _EXPLORED_PER_EFFORT)
+        )
+        if analysis is None:
+            return None
+        progress, blueprint, depth = analysis
         sample = graph.arrays.history[: graph.explored : max(1, graph.explored // _LEAST_EXPLORED)]
         rate = _largest_exit_rate(graph.automaton, sample)
         if blueprint.largest_rate * query.time_bound > (
             _MOST_JUMPS if blueprint.largest_rate <= _MOST_RATE_RATIO * rate else 1000
         ):
             return None
-        states = _LEAST_STATES
-        while 2 * states <= _STATES_PER_EXPLORED * graph.explored:
-            states *= 2
+        states = _in_steps(_LEAST_STATES, 2, _STATES_PER_EXPLORED * graph.explored)
         best: tuple[Abstraction, float] | None = None
         for lead in _LEADS if len(self.distances) > 1 else _LEADS[:1]:
             grid = Grid(len(self.distances), min(depth, max(1, states // blueprint.slots)), lead)

@@ -88,7 +88,11 @@ def _lay_out(
         is_bounded = values.nodes >= FIRST_TIMED
         node_of[values.states[is_bounded]] = unexplored(renumbered(values.nodes[is_bounded], bounding, len(timed)))
 
-    choices = [np.array([first_instant]), np.diff(bounding.matrix.choice_start[:-1]), rows.end[instant] - rows.first[instant]]
+    choices = [
+        np.array([first_instant]),
+        np.diff(bounding.matrix.choice_start[:-1]),
+        rows.end[instant] - rows.first[instant],
+    ]
     choice_start = np.cumsum(np.concatenate(choices), dtype=np.uint32)
     row_start, ranks = np.zeros(choice_start[-1] + 1, np.uint32), np.zeros(choice_start[-1] - first_instant, np.int32)
     matrix = Matrix(row_start, np.empty(room, np.uint32), np.empty(room), np.zeros(first_instant), choice_start)

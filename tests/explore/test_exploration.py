@@ -27,7 +27,10 @@ def section_3_4(right_chain, last_rate):
 
 def depths(model, explore, seeds):
     """Per seed, how far the left and the right chain are explored."""
-    results = [subreach.check(model, done_by(3), epsilon=0.01, explore=explore, nsim=1, seed=seed) for seed in seeds]
+    results = [
+        subreach.check(model, done_by(3), epsilon=0.01, explore=explore, nsim=1, seed=seed, fringe="trivial")
+        for seed in seeds
+    ]
     assert all(result.converged for result in results)
     layout = definition_of(model).layout
     explored = [record_of(result).last_solve.graph.explored_keys() for result in results]

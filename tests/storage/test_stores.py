@@ -19,6 +19,7 @@ from support import (
     SUBREACH,
     assert_brackets,
     done_by,
+    erlang_cdf,
     essence,
     wait_until,
     write,
@@ -235,6 +236,17 @@ def test_a_store_in_use_is_refused(bucket):
         with open_store(Location.of(store), "run", {}, 1, False), pytest.raises(subreach.StoreError, match="in use"):
             subreach.check("erlang", store=store, resume=True)
         assert subreach.check("erlang", store=store).converged
+
+
+def test_format_2_still_opens():
+    shutil.copytree(FORMAT_1.with_name("format_2"), "old")
+    model, value = "old/noisy.prism", erlang_cdf(2, 2)
+    resumed = subreach.check(model, "Pmax=? [F<=2 done]", store="old/run", resume=True, epsilon=1e-6)
+    assert_brackets(resumed, value, 1e-6)
+    assert (resumed.rounds, resumed.explored) == (2, 4)
+    for name in ("old/scheduler.arrow", "old/scheduler.csv"):
+        assert_brackets(subreach.simulate(model, name, 20_000, confidence=0.9999), value, 0.04)
+    assert_brackets(subreach.check("old/model", done_by(2), epsilon=1e-6), FIGURE_EARLY, 1e-6, 1e-8)
 
 
 def test_format_1_still_opens():

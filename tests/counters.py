@@ -1,0 +1,117 @@
+"""Random networks of counters, and the value of each of their states by an ODE solver on the Bellman equation."""
+
+import random
+
+import numpy as np
+from reference import Command, RandomNetwork, evaluate, prism
+from scipy.integrate import solve_ivp
+from scipy.sparse import csr_array
+
+TOP = 6
+
+
+class CounterNetwork(RandomNetwork):
+    """Two modules, each with a counter and a mode. The goal is some way off from the start, where all are 0."""
+
+    def __init__(self, seed):
+        rng = self.rng = random.Random(f"counters{seed}")
+        self.type = ("ma", "ctmdp", "ctmc", "ma")[seed % 4]
+        self.modules = [["x", "m"], ["y", "n"]]
+        self.ranges = {"x": (0, TOP), "m": (0, 2), "y": (0, TOP), "n": (0, 1)}
+        self.commands = [self._command(module) for module in (0, 1) for _ in range(rng.randint(3, 5))]
+        self.commands += [Command(i, None, True, ("<", c, TOP), [(0.7, {c: ("+", c, 1)})]) for i, c in enumerate("xy")]
+        self.goal = self._goal(rng.randint(0, 2))
+        self.safe = rng.choice([True, True, ("|", ("<", "y", 5), ("=", "m", 0))])
+
+    def _goal(self, depth):
+        rng = self.rng
+        if depth:
+            left, right = self._goal(depth - 1), rng.choice([self._goal(0), self._goal(0), ("=", "m", 1)])
+            return rng.choice([("|", left, self._goal(0)), ("&", left, right), ("!", ("|", ("!", left), ("!", right)))])
+        level, counter = rng.randint(3, TOP), rng.choice("xy")
+        return rng.choice(
+            [
+                (">=", counter, level),
+                ("=", counter, level),
+                ("<", level - 0.5, counter),
+                ("!", ("<", ("+", "x", ("*", rng.randint(1, 2), "y")), level + 3)),
+                (">=", ("-", "x", "y"), 3),
+                (">=", (rng.choice(["min", "max"]), "x", "y"), level),
+                ("=", ("*", ("-", TOP, "x"), ("-", TOP, "y")), 0),
+            ]
+        )
+
+    def _condition(self, depth):
+        rng = self.rng
+        if depth:
+            return rng.choice("&|"), self._condition(0), self._condition(depth - 1)
+        on_counter = rng.choice(["<", ">=", "!=", "="]), rng.choice("xy"), rng.choice([1, 2, 4, "y"])
+        return rng.choice([on_counter, ("=", "m", rng.randint(0, 2)), ("=", "n", rng.randint(0, 1))])
+
+    def _update(self, module):
+        rng, (counter, mode) = self.rng, self.modules[module]
+        up, down = ("min", ("+", counter, rng.randint(1, 3)), TOP), ("max", ("-", counter, rng.randint(1, 2)), 0)
+        by_mode = ("min", ("+", counter, mode), TOP)
+        wrapped = ("mod", ("+", counter, 1), TOP + 1)
+        values = [up, up, down, ("ite", self._condition(0), up, rng.choice([down, counter])), by_mode, wrapped, 0]
+        size = self.ranges[mode][1] + 1
+        modes = [rng.randrange(size), ("mod", ("+", mode, 1), size), ("mod", rng.choice("xy"), size)]
+        update = {counter: rng.choice(values), mode: rng.choice(modes)}
+        return {name: update[name] for name in rng.choice([[counter], [mode], [counter, mode]])}
+
+    def _command(self, module):
+        rng, mode = self.rng, self.modules[module][1]
+        if self.type == "ma" and rng.random() < 0.35:
+            share = ("/", ("+", 1, ("min", rng.choice("xy"), 2)), 4)
+            weights = rng.choice([[1], [0.25, 0.75], [share, ("-", 1, share)]])
+            branches = [(weight, self._update(module) | {mode: 0}) for weight in weights]
+            guard = ("&", ("=", mode, 1), self._condition(0)) if rng.random() < 0.6 else ("=", mode, 1)
+            return Command(module, rng.choice([None, None, "a"]), False, guard, branches)
+        rates = [0.5, 1.5, ("*", 0.6, "m"), ("/", ("+", rng.choice("xy"), 1), 4), ("ite", self._condition(0), 2, 0.2)]
+        branches = [(rng.choice(rates), self._update(module)) for _ in range(rng.randint(1, 2))]
+        action = None if self.type == "ma" else rng.choice([None, None, "a"])
+        return Command(module, action, True, self._condition(rng.randint(0, 1)), branches)
+
+    def formula(self, maximise, time_bound):
+        return f"P{'max' if maximise else 'min'}=? [{prism(self.safe)} U<={time_bound} {prism(self.goal)}]"
+
+    def values(self, times, maximise=True, late=True):
+        """The states on the way to the goal, the first being the initial one, and their values [states, times]."""
+        states, rows, goals = [(0, 0, 0, 0)], [], []
+        number = {states[0]: 0}
+        for state in states:
+            named = dict(zip(self.ranges, state, strict=True))
+            goals.append(bool(evaluate(self.goal, named)))
+            instant, choices = self.successors(state) if evaluate(self.safe, named) and not goals[-1] else (False, [])
+            for choice in choices:
+                states += [target for target in choice if number.setdefault(target, len(number)) >= len(states)]
+                rows.append((number[state], instant, {number[target]: weight for target, weight in choice.items()}))
+        solution = _solve(rows, np.array(goals), times, np.maximum if maximise else np.minimum, late)
+        return states, np.array(goals), solution
+
+
+def _solve(rows, goals, times, best, late):
+    """Each timed choice has an unknown: the value of waiting with it. Under late semantics a state has only one."""
+    matrix = np.zeros((len(rows), len(goals)))
+    for index, (_, _, row) in enumerate(rows):
+        matrix[index, list(row)] = list(row.values())
+    owner, instant = np.array([row[0] for row in rows], int), np.array([row[1] for row in rows], bool)
+    exit_rate, timed, at_once = matrix[~instant].sum(axis=1), csr_array(matrix[~instant]), csr_array(matrix[instant])
+    waiting, first_wait, wait_of = np.unique(owner[~instant], return_index=True, return_inverse=True)
+    deciding, first_decision = np.unique(owner[instant], return_index=True)
+
+    def entered(waits):
+        values = goals.astype(float)
+        values[waiting] = best.reduceat(waits, first_wait)
+        while len(deciding):  # from 0, so that a run that never leaves the instant states is lost
+            before, values[deciding] = values[deciding], best.reduceat(at_once @ values, first_decision)
+            if np.abs(before - values[deciding]).max() < 1e-12:
+                break
+        return values
+
+    def slope(_, waits):
+        own = timed @ entered(waits) - exit_rate * waits
+        return best.reduceat(own, first_wait)[wait_of] if late else own
+
+    path = solve_ivp(slope, (0, times[-1]), np.zeros(len(exit_rate)), t_eval=times, rtol=1e-8, atol=1e-9).y
+    return np.array([entered(waits) for waits in path.T]).T
