@@ -75,7 +75,11 @@ def bandwidth() -> Iterator[Figure]:
     with threaded_operator(submodel, Query(2.0, 0.01, threads=cores)) as operator:
         start = operator.at_time_bound()
         seconds = fastest(lambda: operator.apply(start, steps, BellmanSettings(Mode.OPTIMISE))) / steps
-    moved = (sum(array.nbytes for array in submodel.matrix) + operator.vectors.values.nbytes) / seconds / 1e9
+    moved = (
+        (sum(getattr(array, "code", array).nbytes for array in submodel.matrix) + operator.vectors.values.nbytes)
+        / seconds
+        / 1e9
+    )
     yield "Memory bandwidth, adding two arrays into a third", available, "GB/s", None
     yield f"One step of both sub-models over {len(submodel.matrix.target):,} transitions", 1000 * seconds, "ms", None
     yield "its share of that bandwidth", 100 * moved / available, "%", None

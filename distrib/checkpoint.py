@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from subreach.explore.graph import SLICE, Graph
+from subreach.explore.graph import Graph
 from subreach.explore.strategies import ExplorationState
 from subreach.model.generator.keys import indices_by_partition
 from subreach.runtime.monitor import RunMonitor
@@ -69,9 +69,7 @@ class Checkpoint:
         from subreach.storage.tables import explored_keys
 
         keys = explored_keys(self._writer.location, self._writer.manifest.parts, graph.generator.words)
-        for first in range(0, len(keys), SLICE):
-            monitor.poll(first / len(keys))
-            graph.add(graph.generator.expand(keys[first : first + SLICE]))
+        graph.expand_all(keys, lambda: monitor.poll(graph.explored / len(keys)))
         if graph.explored != len(keys):
             raise corrupt(self._writer.location, "its states do not fit the model")
 

@@ -9,13 +9,13 @@ from subreach.explore.abstraction.influence import variables_without_influence, 
 from subreach.explore.graph import Graph
 from subreach.explore.simulation.sampling import SamplingTask
 from subreach.explore.strategies import STRATEGIES, ExplorationRound
-from subreach.model import rows as row_tools
 from subreach.model.definition import ModelDefinition
 from subreach.model.generator.keys import indices_by_partition
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.language.properties import Property
-from subreach.model.rows import Rows
+from subreach.model.rows import sorted_keys
+from subreach.runtime.arrays import Keys
 from subreach.runtime.errors import StoreError
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.runtime.progress import Progress
@@ -33,6 +33,7 @@ from .workers import PARTITIONS
 
 STEPS_PER_BATCH = 1_500_000
 TRIVIAL_FRINGE, NO_FRINGE = "between 0 and 1", "none that matters"
+_LARGE_GRAPH = 1_000_000  # states; from here on, memory is given back as soon as it can be
 _SMALL_MODEL = 2_000  # states
 _QUALITATIVE_JUMPS = 1e5  # where the graph gives the verdict, the bounds are not worth a long solve
 # Peak bytes in a round, for the graph, the sub-model and the solver's vectors together.
@@ -68,7 +69,7 @@ class Coordinator:
         last = self.run_state.history[-1] if self.run_state.history else Progress("round", 0.0)
         return self.criterion.aim(Bounds(last.lower, last.upper))
 
-    def _sample(self, pool: Pool, sampling: SamplingTask, runs: int) -> tuple[Rows, int]:
+    def _sample(self, pool: Pool, sampling: SamplingTask, runs: int) -> tuple[Keys, int]:
         self.monitor.enter("sampling")
         published = pool.publish(sampling)
         batches = Batches(runs, pool.workers, STEPS_PER_BATCH // sampling.max_path_length, STEPS_PER_BATCH)
@@ -81,9 +82,8 @@ class Coordinator:
         keys = np.concatenate(found)
         by_partition = enumerate(indices_by_partition(keys, PARTITIONS))
         merged = list(pool.run("shard", "merge", (Task((keys[at],), p) for p, at in by_partition if len(at))))
-        rows = row_tools.concatenate(merged) if merged else self.graph.generator.expand(keys)
         self.monitor.enter("exploring")
-        return row_tools.take(rows, row_tools.key_order(rows.keys)), cut_short
+        return sorted_keys(np.concatenate([keys[:0], *merged])), cut_short
 
     def _states_that_fit(self) -> int:
         """How many states could be explored and still solved in the memory that is left."""
@@ -137,9 +137,13 @@ class Coordinator:
         monitor.enter("assembling")
         monitor.poll()
         maximise = self.prop.direction == "max"
+        if graph.explored > _LARGE_GRAPH and not graph.fringe:
+            graph.drop_index()
         values = self._abstraction.values(graph) if self._abstraction else None
         semantics = self.options.semantics
         submodel, state_mapping = assemble(graph.automaton, graph.order(), maximise, semantics, time_bound, values)
+        if graph.explored > _LARGE_GRAPH and not (graph.fringe or self.criterion.is_qualitative):
+            graph.drop_rows()
         monitor.enter("solving")
         can_explore = len(submodel.fringe_transitions.row) > 0
         if not (can_explore or self.prop.threshold):

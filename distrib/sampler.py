@@ -5,6 +5,7 @@ from subreach.explore.simulation.sampling import SampleResult, SamplingTask, sim
 from subreach.explore.simulation.visited import Visited
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.runtime.arrays import Array, Indices
+from subreach.runtime.jit import writable
 from subreach.solver.algorithms import greedy
 from subreach.solver.interface import Query
 
@@ -19,7 +20,7 @@ class Sampler:
         """Reports a state once per sampling, so that traffic does not grow with the number of runs."""
         if sampling.stream != self._stream:
             self._stream, self._visited = sampling.stream, Visited(self._generator.words)
-        return simulate_runs(self._generator, sampling.for_kernels(), self._visited, first, end)
+        return simulate_runs(self._generator, writable(sampling), self._visited, first, end)
 
     def replay(self, replay_task: ReplayTask, first: int, end: int) -> ReplayCounts:
         return replay_runs(self._generator, replay_task, first, end)

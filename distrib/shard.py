@@ -8,7 +8,7 @@ import numpy as np
 from subreach.explore.keyset import KeySet
 from subreach.model.generator.keys import indices_by_partition
 from subreach.model.generator.next_state import NextStateGenerator
-from subreach.model.rows import Rows, key_order, sorted_keys
+from subreach.model.rows import key_order, sorted_keys
 from subreach.runtime.arrays import Array, Indices, Keys
 from subreach.storage.location import Location
 from subreach.storage.manifest import Part, is_visible
@@ -42,9 +42,9 @@ class Shard:
         self._held: dict[int, KeySet] = {}
         self._sees: dict[str, bool] = {}
 
-    def merge(self, keys: Keys) -> Rows:
-        """The rows of the distinct states among those that the samplers found."""
-        return self._generator.expand(KeySet(self._generator.words).add(keys))
+    def merge(self, keys: Keys) -> Keys:
+        """The distinct states among those that the samplers found."""
+        return KeySet(self._generator.words).add(keys)
 
     def write(self, destination: Destination, name: str, keys: Keys, order: Indices | None) -> Written:
         from subreach.storage.tables import encode

@@ -1,7 +1,8 @@
 """Expands the fringe in the order of its probability mass, passing each state's mass on to its successors.
 
 The masses are estimates: choices share theirs evenly, and mass that reaches an expanded state is dropped. The
-next forward pass corrects them. The queue has a first-in, first-out bucket for each power of two.
+next forward pass corrects them. The queue has a first-in, first-out bucket for each power of two. A *batch* is
+what the top bucket holds at one moment. It is worked off whole, so the shards can expand it all at once.
 
 With a fringe bound, a mass is a probability times the state's bound, and all of it goes to the choice that looks best.
 """
@@ -17,13 +18,19 @@ from subreach.runtime.arrays import Array, Indices, Values, enlarged
 from subreach.runtime.intrinsics import address_of, int64_at
 from subreach.runtime.jit import inline, kernel
 from subreach.solver.algorithms.hitting import FringeHits
+from subreach.solver.submodel.weights import (
+    weight_of,
+)
 
 from .abstraction.guide import FringeGuide, best_choice, is_guiding, node_of, worth
-from .graph import EXPLORED, SLICE, Graph, GraphArrays, expand_state, has_room
+from .graph import SLICE, Graph
 from .keyset import key_address
+from .linking import EXPLORED, GraphArrays, expand_state
 
 _BUCKETS = 2048  # one per exponent of a double
-_ENTRIES, _TOP = 0, 1
+_ENTRIES, _TOP, _BATCH, _BATCH_LEFT, _STATES = range(5)
+_DONE, _NEEDS_QUEUE_ROOM, _AT_FRINGE_STATE = range(3)
+_PASSED_ON = -1.0  # in place of a mass
 _LATE_DISCOUNT = 0.6  # per jump that is expected only after the time bound
 _SMALLEST_MASS, _SMALLEST_BOUND = 1e-280, 1e-200
 
@@ -35,7 +42,7 @@ class _Queue(NamedTuple):
     time: Values  # the mean time of arrival, as a share of the time bound
     state: Indices  # per entry
     following: Indices
-    ends: Array  # [buckets, 2]: the first and the last entry, or -1
+    ends: Array  # [buckets, 3]: the first and the last entry or -1, and how many there are
     counters: Array
 
 
@@ -58,6 +65,7 @@ def _add_mass(queue: _Queue, state: int, mass: float, time: float) -> None:
         else:
             queue.following[queue.ends[bucket, 1]] = entry
         queue.ends[bucket, 1] = entry
+        queue.ends[bucket, 2] += 1
         queue.counters[_ENTRIES] += 1
         queue.counters[_TOP] = max(queue.counters[_TOP], bucket)
 
@@ -76,7 +84,7 @@ def _pass_on(
     """The frame holds the state's choices."""
     kind, first, end, branch_start, target, weight = arrays.automaton
     begin, choices = np.int64(first[state]), np.int64(end[state] - first[state])
-    if is_guiding(guide) and choices > 1:
+    if is_guiding(guide) and guide.sign and choices > 1:
         begin, choices = (
             begin + best_choice(frame, guide, key_address(arrays.known.keys, state), kind[state]),
             np.int64(1),
@@ -86,57 +94,95 @@ def _pass_on(
         if is_guiding(guide)
         else queue.mass[state]
     )
+    queue.mass[state] = _PASSED_ON
     for choice in range(begin, begin + choices):
         mass, time = probability / choices, float(queue.time[state])
         if kind[state] != INSTANT:
             exit_rate = 0.0
             for branch in range(branch_start[choice], branch_start[choice + 1]):
-                exit_rate += weight[branch]
+                exit_rate += weight_of(weight, branch)
             jumps_in_time = exit_rate * time_bound
             mass *= jumps_in_time / (1 + jumps_in_time) * (_LATE_DISCOUNT if time > 1 else 1.0) / exit_rate
             time += 1 / (2 + jumps_in_time)
         for branch in range(branch_start[choice], branch_start[choice + 1]):
-            if kind[target[branch]] == UNEXPLORED:
+            if queue.mass[target[branch]] != _PASSED_ON:
                 bound = _worth(arrays, frame, guide, target[branch], time)
-                _add_mass(queue, target[branch], mass * weight[branch] * bound, time)
+                _add_mass(queue, target[branch], mass * weight_of(weight, branch) * bound, time)
+
+
+@inline
+def _take_in_new_states(arrays: GraphArrays, queue: _Queue) -> None:
+    for state in range(queue.counters[_STATES], arrays.known.size[0]):
+        queue.mass[state], queue.time[state] = 0.0 if arrays.automaton.kind[state] == UNEXPLORED else _PASSED_ON, 0.0
+    queue.counters[_STATES] = arrays.known.size[0]
 
 
 @kernel
-def _seed(queue: _Queue, states: Indices, masses: Values, times: Values) -> None:
+def _seed(arrays: GraphArrays, queue: _Queue, states: Indices, masses: Values, times: Values) -> None:
+    _take_in_new_states(arrays, queue)
     for i in range(len(states)):
         _add_mass(queue, states[i], masses[i], times[i])
 
 
 @kernel
-def _expand(
-    arrays: GraphArrays, frame: Array, guide: FringeGuide, queue: _Queue, time_bound: float, explored_limit: int
-) -> int:
-    widest, counters = frame[fr.CAPACITY], queue.counters
-    while counters[_TOP] > 0 and arrays.counters[EXPLORED] < explored_limit:
-        entry = queue.ends[counters[_TOP], 0]
-        if entry < 0:
-            counters[_TOP] -= 1
-            continue
-        if not has_room(arrays, widest) or counters[_ENTRIES] + widest > len(queue.state):
+def _rest_of_batch(queue: _Queue, states: Indices) -> int:
+    entry, count = queue.ends[queue.counters[_BATCH], 0], 0
+    for _ in range(queue.counters[_BATCH_LEFT]):
+        if count == len(states):
             break
-        state, queue.ends[counters[_TOP], 0] = queue.state[entry], queue.following[entry]
-        if arrays.automaton.kind[state] == UNEXPLORED:
-            known = arrays.known.size[0]
-            if expand_state(arrays, frame, state) == fr.FAULT:
-                return fr.FAULT
-            for new in range(known, arrays.known.size[0]):
-                queue.mass[new] = queue.time[new] = 0.0
+        states[count] = queue.state[entry]
+        count += queue.mass[queue.state[entry]] != _PASSED_ON
+        entry = queue.following[entry]
+    return count
+
+
+@kernel
+def _expand(
+    arrays: GraphArrays,
+    frame: Array,
+    guide: FringeGuide,
+    queue: _Queue,
+    time_bound: float,
+    explored_limit: int,
+    widest_batch: int,
+) -> int:
+    """Stops at a fringe state that is beyond the limit, has no room, or is in a batch for the shards."""
+    counters = queue.counters
+    _take_in_new_states(arrays, queue)
+    while counters[_BATCH_LEFT] or counters[_TOP]:
+        if not counters[_BATCH_LEFT]:
+            counters[_BATCH], counters[_BATCH_LEFT] = counters[_TOP], queue.ends[counters[_TOP], 2]
+            counters[_TOP] -= not counters[_BATCH_LEFT]
+            continue
+        entry = queue.ends[counters[_BATCH], 0]
+        state = queue.state[entry]
+        if counters[_ENTRIES] + frame[fr.CAPACITY] > len(queue.state):
+            return _NEEDS_QUEUE_ROOM
+        if queue.mass[state] != _PASSED_ON:
+            if arrays.automaton.kind[state] == UNEXPLORED:
+                if arrays.counters[EXPLORED] >= explored_limit or counters[_BATCH_LEFT] >= widest_batch:
+                    return _AT_FRINGE_STATE
+                status = expand_state(arrays, frame, state)
+                if status:
+                    return fr.FAULT if status == fr.FAULT else _AT_FRINGE_STATE
+                _take_in_new_states(arrays, queue)
+            elif is_guiding(guide):
+                fr.successors(frame, key_address(arrays.known.keys, state), False)
             _pass_on(arrays, frame, guide, queue, state, time_bound)
-    return 0
+        queue.ends[counters[_BATCH], 0] = queue.following[entry]
+        queue.ends[counters[_BATCH], 2] -= 1
+        counters[_BATCH_LEFT] -= 1
+    return _DONE
 
 
 class BestFirst:
     def __init__(self, graph: Graph, hits: FringeHits, time_bound: float, guide: FringeGuide) -> None:
         self._graph, self._time_bound, self._guide = graph, time_bound, guide
-        entries = np.empty(len(hits.state), np.int32), np.empty(len(hits.state), np.int32)
-        per_state = np.zeros(graph.states), np.zeros(graph.states, np.float32)
-        self._queue = _Queue(*per_state, *entries, np.full((_BUCKETS, 2), -1), np.zeros(2, np.int64))
-        _seed(self._queue, hits.state, hits.probability, hits.time / (time_bound or 1.0))
+        numbers = graph.arrays.automaton.target.dtype
+        entries = np.empty(len(hits.state), numbers), np.empty(len(hits.state), numbers)
+        per_state = np.empty(graph.states), np.empty(graph.states, np.float32)
+        self._queue = _Queue(*per_state, *entries, np.tile([-1, -1, 0], (_BUCKETS, 1)), np.zeros(5, np.int64))
+        _seed(graph.arrays, self._queue, hits.state, hits.probability, hits.time / (time_bound or 1.0))
 
     def _make_room(self) -> None:
         graph, (mass, time, state, following, ends, counters) = self._graph, self._queue
@@ -144,26 +190,33 @@ class BestFirst:
         capacity, entries = len(graph.arrays.known.keys), int(counters[_ENTRIES])
         needed = entries + graph.generator.program.source.widest_state
         room = len(state) if needed <= len(state) else 3 * needed
-        if needed >= 2**31:
+        if needed > np.iinfo(state.dtype).max:
             raise MemoryError
-        mass, time = enlarged(mass, graph.states, capacity), enlarged(time, graph.states, capacity)
+        mass, time = (enlarged(array, counters[_STATES], capacity) for array in (mass, time))
         self._queue = _Queue(
             mass, time, enlarged(state, entries, room), enlarged(following, entries, room), ends, counters
         )
 
     def expand(self, explored_limit: int, poll: Callable[[], None]) -> None:
-        graph = self._graph
-        while self._queue.counters[_TOP] > 0 and graph.explored < explored_limit:
+        graph, generator = self._graph, self._graph.generator
+        if graph.shards is None:
+            graph.build_index()
+        while True:
             poll()
             self._make_room()
-            limit = min(explored_limit, graph.explored + SLICE)
-            graph.generator.checked(
-                _expand(graph.arrays, graph.generator.frame, self._guide, self._queue, self._time_bound, limit)
+            limits = min(explored_limit, graph.explored + SLICE), graph.widest_own_batch
+            status = generator.checked(
+                _expand(graph.arrays, generator.frame, self._guide, self._queue, self._time_bound, *limits)
             )
+            if status == _DONE or (status == _AT_FRINGE_STATE and graph.explored >= explored_limit):
+                return
+            if status == _AT_FRINGE_STATE:
+                graph.forget_rows()
+                if self._queue.counters[_BATCH_LEFT] >= graph.widest_own_batch:
+                    states = np.empty(min(SLICE, explored_limit - graph.explored), np.int64)
+                    graph.expand(graph.keys[states[: _rest_of_batch(self._queue, states)]])
 
     def remaining(self) -> FringeHits:
         """The fringe as it is now."""
-        states = np.flatnonzero(
-            (self._graph.automaton.kind == UNEXPLORED) & (self._queue.mass[: self._graph.states] > 0)
-        )
+        states = np.flatnonzero(self._queue.mass[: self._graph.states] > 0)
         return FringeHits(states, self._queue.mass[states], self._queue.time[states].astype(float) * self._time_bound)

@@ -1,152 +1,65 @@
-"""The explored states and their fringe, on the head: a growing Automaton with a key per state.
+"""The explored states and their fringe: a growing Automaton with a key per state.
 
 States are numbered as they are first seen. Adding the same states in the same order therefore rebuilds the same
-graph, which is what makes a resumed run end like an undisturbed one.
+graph, whether this process expands them or the shards do. That is what makes a result independent of the workers,
+and a resumed run end like an undisturbed one.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Protocol
 
 import numpy as np
 
-from subreach.model.generator import frame as fr
-from subreach.model.generator.keys import hash_key
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.rows import INSTANT, UNEXPLORED, Rows, key_order
 from subreach.runtime.arrays import Array, Indices, Keys, enlarged
-from subreach.runtime.intrinsics import address_of, float64_at, int32_at, int64_at
-from subreach.runtime.jit import inline, kernel, writable
-from subreach.solver.submodel.automaton import ROOT, Automaton
+from subreach.runtime.jit import writable
+from subreach.solver.submodel.automaton import Automaton
+from subreach.solver.submodel.weights import Weights, new_dictionary, with_room
 
-from .keyset import KeyIndex, KeySet, insert, key_address, prefetch_slot
+from .keyset import MOST_KEYS, KeySet
+from .linking import (
+    CHOICES,
+    CODES_WANTED,
+    CURSOR,
+    EXPLORED,
+    FRINGE,
+    Expansion,
+    GraphArrays,
+    add_expansion,
+    add_rows,
+    expand_in_order,
+)
 
-CHOICES, EXPLORED, FRINGE, CURSOR = range(4)
 SLICE = 200_000  # states between two looks at the limits
+WIDE_BATCH = 10_000  # states; fewer are not worth the messages to the shards
+_STATES_PER_MESSAGE = 100_000  # that many keys are indexed in the time that the shards take for a narrow batch
+NEVER = 1 << 62
 
 
-class GraphArrays(NamedTuple):
-    """The graph's arrays at their full capacity."""
+class Shards(Protocol):
+    """Workers that own the keys, by partition."""
 
-    known: KeyIndex
-    automaton: Automaton
-    action: Indices
-    history: Indices  # the explored states in the order of their expansion
-    counters: Array
-
-
-@inline
-def has_room(arrays: GraphArrays, branches: int) -> bool:
-    choices = arrays.counters[CHOICES]
-    return bool(
-        arrays.known.size[0] + branches < len(arrays.known.keys)
-        and choices + branches < len(arrays.action)
-        and arrays.automaton.branch_start[choices] + branches <= len(arrays.automaton.target)
-    )
-
-
-@inline
-def _intern(arrays: GraphArrays, frame: Array, key: int) -> int:
-    known = arrays.known.size[0]
-    state = insert(arrays.known, key, hash_key(key, frame[fr.WORDS]))
-    if state == known:
-        kind = fr.classify(frame, key)
-        if kind == fr.FAULT:
-            return fr.FAULT
-        arrays.automaton.kind[state] = kind
-        arrays.automaton.first[state] = arrays.automaton.end[state] = 0
-        arrays.counters[FRINGE] += kind == UNEXPLORED
-    return state
-
-
-@inline
-def _link(
-    arrays: GraphArrays,
-    frame: Array,
-    state: int,
-    kind: int,
-    choices: int,
-    start: Any,
-    action: Any,
-    targets: int,
-    weight: Any,
-) -> int:
-    """Gives a fringe state its choices. `start` indexes the keys at `targets`, and `weight`."""
-    automaton, words, first = arrays.automaton, frame[fr.WORDS], arrays.counters[CHOICES]
-    shift = automaton.branch_start[first] - start[0]
-    for branch in range(start[0], start[choices]):
-        prefetch_slot(arrays.known, hash_key(targets + 8 * words * branch, words))
-    for choice in range(choices):
-        arrays.action[first + choice] = action[choice]
-        automaton.branch_start[first + choice + 1] = shift + start[choice + 1]
-    for branch in range(start[0], start[choices]):
-        successor = _intern(arrays, frame, targets + 8 * words * branch)
-        if successor == fr.FAULT:
-            return fr.FAULT
-        automaton.target[shift + branch], automaton.weight[shift + branch] = successor, weight[branch]
-    automaton.kind[state], automaton.first[state], automaton.end[state] = kind, first, first + choices
-    arrays.history[arrays.counters[EXPLORED]] = state
-    arrays.counters[CHOICES] += choices
-    arrays.counters[EXPLORED] += 1
-    arrays.counters[FRINGE] -= 1
-    return 0
-
-
-@inline
-def expand_state(arrays: GraphArrays, frame: Array, state: int) -> int:
-    kind = fr.successors(frame, key_address(arrays.known.keys, state), False)
-    if kind == fr.FAULT:
-        return fr.FAULT
-    start, action = int64_at(frame[fr.BRANCH_START]), int32_at(frame[fr.ACTIONS])
-    return _link(
-        arrays, frame, state, kind, frame[fr.CHOICES], start, action, frame[fr.TARGETS], float64_at(frame[fr.WEIGHTS])
-    )
-
-
-@kernel
-def _expand_in_order(arrays: GraphArrays, frame: Array, explored_limit: int) -> int:
-    counters = arrays.counters
-    while counters[FRINGE] and counters[EXPLORED] < explored_limit and has_room(arrays, frame[fr.CAPACITY]):
-        state = counters[CURSOR]
-        if arrays.automaton.kind[state] == UNEXPLORED and expand_state(arrays, frame, state) == fr.FAULT:
-            return fr.FAULT
-        counters[CURSOR] += 1
-    return 0
-
-
-@kernel
-def _add_rows(arrays: GraphArrays, frame: Array, rows: Rows, row: int, is_root: bool) -> int:
-    """Adds rows from `row` on while there is room, and returns where it stopped."""
-    while row < len(rows.keys):
-        first, choices = rows.choice_start[row], rows.choice_start[row + 1] - rows.choice_start[row]
-        start, action = (
-            int64_at(address_of(rows.branch_start) + 8 * first),
-            int32_at(address_of(rows.action) + 4 * first),
-        )
-        if not has_room(arrays, start[choices] - start[0] + 1):
-            break
-        state = ROOT if is_root else _intern(arrays, frame, key_address(rows.keys, row))
-        if state == fr.FAULT:
-            return fr.FAULT
-        if arrays.automaton.kind[state] == UNEXPLORED:
-            targets, weight = address_of(rows.target), float64_at(address_of(rows.weight))
-            if _link(arrays, frame, state, rows.kind[row], choices, start, action, targets, weight) == fr.FAULT:
-                return fr.FAULT
-        row += 1
-    return row
+    def expand(self, graph: "Graph", keys: Keys) -> None:
+        """Expands these states, and adds them with `add_expansion`."""
 
 
 class Graph:
     def __init__(self, generator: NextStateGenerator, initial: Keys) -> None:
-        self.generator = generator
+        self.generator, self.initial = generator, initial
+        self.shards: Shards | None = None
+        self.keeps_rows = True
+        self._narrow_batches = 0  # that the shards have taken since the index was dropped
         self._keys = KeySet(generator.words, reserved=1)
-        numbers = np.zeros(1, np.int32)
-        empty = Automaton(np.zeros(1, np.int8), numbers, numbers, np.zeros(1, np.int64), numbers, np.zeros(1))
-        self.arrays = GraphArrays(self._keys.index, empty, numbers[:0], numbers, np.array([0, 0, 1, 1]))
+        first, end, target, history = (np.zeros(1, np.int32) for _ in range(4))
+        weights = Weights(np.zeros(1, np.uint16), np.zeros(0))
+        empty = Automaton(np.zeros(1, np.int8), first, end, np.zeros(1, np.int64), target, weights)
         count = len(initial)
+        self.arrays = GraphArrays(self._keys.index, empty, new_dictionary(), history, np.array([0, 0, 1, 1, count]))
         self.make_room(count + 1)
         choice = np.array([INSTANT], np.int8), np.array([0, count]), np.zeros(count, np.int32), np.arange(count + 1)
         root = Rows(initial[:1].copy(), *choice, initial.copy(), np.ones(count))
-        generator.checked(_add_rows(self.arrays, generator.frame, root, 0, True))
+        generator.checked(add_rows(self.arrays, generator.frame, root, 0, True))
         self.arrays.counters[EXPLORED] = 0
 
     @property
@@ -162,55 +75,146 @@ class Graph:
         return int(self.arrays.counters[FRINGE])
 
     @property
-    def keys(self) -> Array:
+    def keys(self) -> Keys:
         return self._keys.keys
 
     @property
+    def kind(self) -> Array:
+        return self.arrays.automaton.kind[: self.states]
+
+    @property
+    def initial_states(self) -> Indices:
+        return self.arrays.automaton.target[: len(self.initial)].astype(np.int64)
+
+    @property
     def automaton(self) -> Automaton:
+        assert self.keeps_rows
         kind, first, end, branch_start, target, weight = self.arrays.automaton
         states, branch_start = self.states, branch_start[: self.arrays.counters[CHOICES] + 1]
-        branches = branch_start[-1]
-        return Automaton(
-            kind[:states], first[:states], end[:states], branch_start, target[:branches], weight[:branches]
-        )
+        weights = Weights(weight.code[: branch_start[-1]], weight.table[: self.arrays.dictionary.size[0]])
+        return Automaton(kind[:states], first[:states], end[:states], branch_start, target[: branch_start[-1]], weights)
 
-    def order(self) -> Array:
+    def order(self) -> Indices:
         """All states by key: neighbours in the model are then close in memory."""
-        return np.append(ROOT, key_order(self.keys[1:]) + 1)
+        order: Indices = np.zeros(self.states, np.int32 if self.states <= MOST_KEYS else np.int64)
+        np.add(key_order(self.keys[1:]), 1, out=order[1:], casting="unsafe")
+        return order
 
-    def explored_keys(self, since: int = 0) -> Array:
+    def explored_keys(self, since: int = 0) -> Keys:
         return self.keys[self.arrays.history[since : self.explored]]
+
+    def choice_counts(self, states: Indices) -> Indices:
+        return self.arrays.automaton.end[states] - self.arrays.automaton.first[states]
+
+    def actions(self, states: Indices, ranks: Indices) -> Indices:
+        """The action of one choice of each state, as an index into the generator's names."""
+        pieces = [np.zeros(0, np.int32)]
+        for first in range(0, len(states), SLICE):
+            rows = self.generator.expand(self.keys[states[first : first + SLICE]])
+            pieces.append(rows.action[rows.choice_start[:-1] + ranks[first : first + SLICE]])
+        return np.concatenate(pieces)
+
+    def drop_index(self) -> None:
+        """It is built again when it is needed."""
+        self._keys.drop_index()
+        self.arrays = self.arrays._replace(known=self._keys.index)
+
+    def build_index(self) -> None:
+        if not self._keys.is_indexed:
+            self._keys.build_index()
+            self.arrays, self._narrow_batches = self.arrays._replace(known=self._keys.index), 0
+
+    def drop_rows(self) -> None:
+        """From now on a row is kept only until `forget_rows`. Numbers get 64 bits, as no matrix limits them."""
+        if self.keeps_rows:
+            self.keeps_rows, count = False, len(self.initial)
+            kind, first, end, branch_start, target, (code, table) = self.arrays.automaton
+            rest = (
+                branch_start[: count + 1].copy(),
+                target[:count].astype(np.int64),
+                Weights(code[:count].copy(), table),
+            )
+            history = self.arrays.history[: self.explored].astype(np.int64) if self.fringe else self.arrays.history
+            self.arrays = self.arrays._replace(automaton=Automaton(kind, first, end, *rest), history=history)
+            self.forget_rows()
+
+    def forget_rows(self) -> None:
+        if not self.keeps_rows:
+            self.arrays.counters[CHOICES] = len(self.initial)
+            self.arrays = self.arrays._replace(dictionary=new_dictionary(1))
 
     def make_room(self, branches: int = 0) -> None:
         """Room for one more state, however wide. Memory that is not yet written costs nothing."""
         more = max(branches, self.generator.program.source.widest_state) + 2
         states, choices = self.states, int(self.arrays.counters[CHOICES])
-        self._keys.reserve(more)
-        _, automaton, action, history, counters = self.arrays
-        capacity, used = len(self._keys.index.keys), int(automaton.branch_start[choices])
-        if choices + more >= 2**31:
+        if choices + more >= 2**31 or (self.keeps_rows and states + more > MOST_KEYS):
             raise MemoryError
-        choice_room = len(action) if choices + more < len(action) else min(2**31 - 1, 4 * (choices + more))
-        branch_room = len(automaton.target) if used + more <= len(automaton.target) else 3 * (used + more)
+        if states + more > len(self._keys.index.keys):
+            self.arrays = self.arrays._replace(known=KeySet(1).index)  # lets the old slots go first
+            self._keys.reserve(more)
+        _, (kind, first, end, branch_start, target, weight), dictionary, history, counters = self.arrays
+        capacity, used, codes = len(self._keys.index.keys), int(branch_start[choices]), int(dictionary.size[0])
+        choice_room = len(branch_start) if choices + more < len(branch_start) - 1 else min(2**31, 4 * (choices + more))
+        branch_room = len(target) if used + more <= len(target) else 3 * (used + more)
         automaton = Automaton._make(
             (
-                *(enlarged(array, states, capacity) for array in automaton[:3]),
-                enlarged(automaton.branch_start, choices + 1, choice_room + 1),
-                *(enlarged(array, used, branch_room) for array in automaton[4:]),
+                *(enlarged(array, states, capacity) for array in (kind, first, end)),
+                enlarged(branch_start, choices + 1, choice_room),
+                enlarged(target, used, branch_room),
+                with_room(weight, (used, branch_room), (codes, codes + int(counters[CODES_WANTED]))),
             )
         )
-        action, history = enlarged(action, choices, choice_room), enlarged(history, self.explored, capacity)
-        self.arrays = GraphArrays(self._keys.index, automaton, action, history, counters)
+        history = enlarged(history, self.explored, capacity)
+        self.arrays = GraphArrays(self._keys.index, automaton, dictionary, history, counters)
 
     def add(self, rows: Rows) -> None:
-        rows, done = Rows._make(map(writable, rows)), 0
+        rows, done = writable(rows), 0
+        self.build_index()
         while done < len(rows.keys):
             self.make_room()
-            done = self.generator.checked(_add_rows(self.arrays, self.generator.frame, rows, done, False))
+            done = self.generator.checked(add_rows(self.arrays, self.generator.frame, rows, done, False))
+
+    def add_expansion(self, expansion: Expansion, place: Indices, number_at: Indices) -> None:
+        expansion, done = writable(expansion), 0
+        self.drop_index()
+        while done < len(expansion.source):
+            self.make_room()
+            done = add_expansion(self.arrays, expansion, place, number_at, done)
+
+    @property
+    def widest_own_batch(self) -> int:
+        """A kernel of this process expands batches of fewer states, and leaves the others to `expand`."""
+        return NEVER if self.shards is None else WIDE_BATCH if self._keys.is_indexed else 0
+
+    def expand(self, keys: Keys) -> None:
+        """Explores these states in order, unless they are explored already. Their rows stay until the next call."""
+        self.forget_rows()
+        is_narrow = len(keys) < WIDE_BATCH
+        # Without an index, narrow batches go to the shards until that has cost as much as a new index.
+        self._narrow_batches += is_narrow
+        is_cheaper_here = self._keys.is_indexed or self._narrow_batches * _STATES_PER_MESSAGE > self.states
+        if self.shards is None or (is_narrow and is_cheaper_here and self.states < MOST_KEYS // 2):
+            self.add(self.generator.expand(keys))
+        elif len(keys):
+            self.shards.expand(self, keys)
+
+    def expand_all(self, keys: Keys, poll: Callable[[], None]) -> None:
+        for first in range(0, len(keys), SLICE):
+            poll()
+            self.expand(keys[first : first + SLICE])
 
     def expand_breadth_first(self, explored_limit: int, poll: Callable[[], None]) -> None:
+        counters = self.arrays.counters
         while self.fringe and self.explored < explored_limit:
             poll()
-            self.make_room()
             limit = min(explored_limit, self.explored + SLICE)
-            self.generator.checked(_expand_in_order(self.arrays, self.generator.frame, limit))
+            if self.fringe < self.widest_own_batch:
+                self.forget_rows()
+                self.build_index()
+                self.make_room()
+                self.generator.checked(expand_in_order(self.arrays, self.generator.frame, limit, self.widest_own_batch))
+            else:
+                end = min(self.states, counters[CURSOR] + limit - self.explored)
+                states = counters[CURSOR] + np.flatnonzero(self.kind[counters[CURSOR] : end] == UNEXPLORED)
+                self.expand(self.keys[states])
+                counters[CURSOR] = end

@@ -114,17 +114,32 @@ class KeySet:
     def keys(self) -> Array:
         return self.index.keys[: len(self)]
 
+    @property
+    def is_indexed(self) -> bool:
+        return len(self.index.slots) > 0
+
+    def drop_index(self) -> None:
+        """Until `build_index`, keys can only be appended, and there is no limit to their number."""
+        self.index = self.index._replace(slots=np.zeros(0, np.int64))
+
+    def build_index(self) -> None:
+        if len(self) > MOST_KEYS:
+            raise MemoryError
+        keys, size = self.index.keys[:MOST_KEYS], len(self)
+        self.index = KeyIndex(keys, np.zeros(2 << (len(keys) - 1).bit_length(), np.int64), np.array([self._reserved]))
+        _insert_all(self.index, keys[self._reserved : size])
+
     def reserve(self, more: int) -> None:
-        needed = len(self) + more
+        needed, was_indexed = len(self) + more, self.is_indexed
         if needed > len(self.index.keys):
-            if needed > MOST_KEYS:
+            if needed > MOST_KEYS and was_indexed:
                 raise MemoryError
-            capacity, old = 1 << (needed - 1).bit_length(), self.keys
-            keys = np.empty((min(capacity, MOST_KEYS), old.shape[1]), np.int64)
-            keys[: self._reserved] = 0
-            grown = KeyIndex(keys, np.zeros(2 * capacity, np.int64), np.array([self._reserved]))
-            _insert_all(grown, old[self._reserved :])
-            self.index = grown
+            self.drop_index()
+            keys = np.empty((1 << (needed - 1).bit_length(), self.index.keys.shape[1]), np.int64)
+            keys[: len(self)] = self.keys
+            self.index = self.index._replace(keys=keys)
+            if was_indexed:
+                self.build_index()
 
     def add(self, keys: Keys) -> Array:
         """Returns those of the keys that are new."""

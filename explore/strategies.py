@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from subreach.explore.simulation.sampling import SamplingTask
 from subreach.explore.simulation.stepping import SimulationScheduler, stream_of
-from subreach.model.rows import UNEXPLORED, Rows
-from subreach.runtime.arrays import Array, Indices
+from subreach.model.rows import UNEXPLORED
+from subreach.runtime.arrays import Indices, Keys
 from subreach.solver.algorithms.hitting import FringeHits
 from subreach.solver.schedulers.policy import NO_POLICY, Policy
 from subreach.solver.solved import SolvedSubModel
@@ -18,16 +18,18 @@ from subreach.solver.submodel.automaton import ROOT
 from .abstraction.guide import FringeGuide, bounds_of, nodes_of
 from .best_first import BestFirst
 from .graph import Graph
+from .keyset import KeySet
 
 _FIRST_STATES = 100
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.5, 4.0, 7.0
 _TELLING_GAP = 0.7  # a wider one says nothing about how many states are needed
 _AIMED_SHARE = 0.4  # of the width, for the gap
 _SAMPLED_SHARE = 1 / 16  # of a round's new states; expanding best-first is cheaper for the rest
-_FRINGE_RUN_STEPS = 48
+_FRINGE_RUN_STEPS, _LEAST_STATES_PER_RUN = 48, 8.0
 _THIN_FRINGE = 0.03  # relative to the explored states
 # Mass for the choices not taken. Without it the optimistic scheduler meets their fringes one round at a time.
-_OFF_POLICY_SHARE, _GUIDED_OFF_POLICY_SHARE = 0.1, 0.0
+_OFF_POLICY_SHARE = 0.1
+_MOST_POOR_ROUNDS = 2
 _IGNORED_SHARE = 0.1  # of the width: what the fringe states that are passed over may add to the gap
 _NEGLIGIBLE_SHARE = 1e-2  # of the width: a sampled run ends where its bound is lower
 _SLOW_GROWTH = 0.1  # below this, a sampling is followed by one with twice the runs
@@ -43,6 +45,7 @@ class ExplorationState:
     states_per_run: float = 8.0
     last_explored: int = 0
     last_gap: float = 1.0
+    poor_rounds: int = 0  # in which following the fringe bound found few states and little of the gap
 
 
 @dataclass(frozen=True)
@@ -58,29 +61,26 @@ class ExplorationRound:
     nsim: int | None
     aim: float  # the width that the run must reach
     explored_limit: int
-    sample: Callable[[SamplingTask, int], tuple[Rows, int]]  # gives the new states' rows by key, and the runs cut short
+    sample: Callable[[SamplingTask, int], tuple[Keys, int]]  # gives the states found, in order, and the runs cut short
     poll: Callable[[], None]
     guide: FringeGuide
 
-    def sampling_task(
-        self, starts: FringeHits, policy: Policy, max_path_length: int, stop_at_explored: bool
-    ) -> SamplingTask:
+    def sampling_task(self, starts: FringeHits, policy: Policy | None, max_path_length: int) -> SamplingTask:
+        """Without a `policy`, the samplers need to know nothing of the graph."""
+        graph, share = self.graph, np.cumsum(starts.probability)
         self.exploration.samplings += 1
-        index, share = self.graph.arrays.known._replace(keys=self.graph.keys), np.cumsum(starts.probability)
-        scheduler = SimulationScheduler(
-            index, policy, self.time_bound, self.late, np.full(self.graph.generator.words, -1)
-        )
-        stream, kind = stream_of(self.seed, self.exploration.samplings), self.graph.automaton.kind
-        runs = (starts.state, share / share[-1], starts.time, stream, max_path_length, stop_at_explored)
+        index, kind = KeySet(graph.generator.words).index, np.zeros(1, np.int8)
+        if policy:
+            graph.build_index()
+            index, kind = graph.arrays.known._replace(keys=graph.keys), graph.kind
+        mask, stream = np.full(graph.generator.words, -1), stream_of(self.seed, self.exploration.samplings)
+        scheduler = SimulationScheduler(index, policy or NO_POLICY, self.time_bound, self.late, mask)
+        runs = (graph.keys[starts.state], share / share[-1], starts.time, stream, max_path_length)
         return SamplingTask(scheduler, kind, *runs, self.guide, False, _NEGLIGIBLE_SHARE * self.aim)
 
     @property
     def is_guided(self) -> bool:
         return len(self.guide.node_of_class) > 0
-
-    def initial_states(self) -> Array:
-        automaton = self.graph.automaton
-        return automaton.target[: automaton.end[ROOT]].astype(np.int64)
 
 
 def _from_the_start(states: Indices) -> FringeHits:
@@ -93,22 +93,20 @@ def _full(current: ExplorationRound) -> None:
 
 def _sample_from_the_start(current: ExplorationRound, policy: Policy, wanders: bool) -> None:
     """Algorithm 1 of the paper. A sampling that finds nothing is repeated without solving again."""
-    graph, exploration, initial = current.graph, current.exploration, current.initial_states()
+    graph, exploration, initial = current.graph, current.exploration, current.graph.initial_states
     if len(policy.rank) and policy.start[ROOT + 1] > policy.start[ROOT]:
         initial = initial[policy.rank[policy.start[ROOT]]][None]
     before, first_sampling = graph.explored, exploration.samplings + 1
     while graph.explored == before and graph.fringe:
-        sampling = current.sampling_task(
-            _from_the_start(initial), policy, exploration.max_path_length, stop_at_explored=False
-        )
+        sampling = current.sampling_task(_from_the_start(initial), policy, exploration.max_path_length)
         negligible = sampling.negligible if exploration.samplings == first_sampling else 0.0  # it is only an estimate
         sampling = sampling._replace(wanders=wanders, negligible=negligible)
-        rows, cut_short = current.sample(sampling, current.nsim or exploration.nsim)
-        if before + len(rows.keys) > current.explored_limit:
+        keys, cut_short = current.sample(sampling, current.nsim or exploration.nsim)
+        if before + len(keys) > current.explored_limit:
             _full(current)  # a part of the sample could be out of reach
             return
-        graph.add(rows)
-        if len(rows.keys) <= _SLOW_GROWTH * before:
+        graph.expand_all(keys, current.poll)
+        if len(keys) <= _SLOW_GROWTH * before:
             exploration.nsim = min(2 * exploration.nsim, 1 << 40)
             exploration.max_path_length = (
                 min(2 * exploration.max_path_length, 1 << 23) if cut_short else exploration.max_path_length
@@ -139,11 +137,13 @@ def _closing_growth(current: ExplorationRound, gap: float) -> float | None:
 
 def _promising_hits(current: ExplorationRound, solved: SolvedSubModel) -> FringeHits:
     """Each probability times the state's bound, without the states that together add next to nothing to the gap."""
-    graph, hits = current.graph, solved.fringe_hits(_GUIDED_OFF_POLICY_SHARE)
+    graph, hits = current.graph, solved.fringe_hits(0.0 if current.guide.sign else _OFF_POLICY_SHARE)
     nodes = nodes_of(graph.generator.frame, current.guide, graph.keys, hits.state)
     mass = hits.probability * bounds_of(current.guide, nodes, 1 - hits.time / current.time_bound)
     order = np.argsort(mass, kind="stable")
     below = np.cumsum(mass[order])
+    if not current.guide.sign:
+        return hits._replace(probability=mass)
     kept = np.sort(
         order[
             below
@@ -157,15 +157,19 @@ def _auto(current: ExplorationRound) -> None:
     graph, exploration, solved = current.graph, current.exploration, current.solved
     if solved:
         gap = solved.solution.exploration_gap
+        has_stalled = graph.explored < _LEAST_GROWTH * exploration.last_explored and gap > exploration.last_gap / 10
+        exploration.poor_rounds += current.is_guided and has_stalled
+        if exploration.poor_rounds >= _MOST_POOR_ROUNDS:
+            current = replace(current, guide=current.guide._replace(sign=0.0))
         hits = _promising_hits(current, solved) if current.is_guided else solved.fringe_hits(_OFF_POLICY_SHARE)
         closing = _closing_growth(current, gap)
         wanted = max(_FIRST_STATES, math.ceil(graph.explored * (closing or _USUAL_GROWTH)))
         # While the abstraction takes most of a solve's time, small rounds would only repeat that.
-        wanted = max(wanted, solved.submodel.bounding_timed // 2)
+        wanted = max(wanted, len(current.guide.promise) // 3)
         exploration.last_explored, exploration.last_gap = graph.explored, gap
     else:
-        initial = current.initial_states()
-        hits = _from_the_start(initial[graph.automaton.kind[initial] == UNEXPLORED])
+        initial = current.graph.initial_states
+        hits = _from_the_start(initial[graph.kind[initial] == UNEXPLORED])
         closing, wanted = None, _FIRST_STATES + len(initial)
     wanted = min(wanted, current.explored_limit)
     to_sample = int((wanted - graph.explored) * _SAMPLED_SHARE)
@@ -180,12 +184,11 @@ def _auto(current: ExplorationRound) -> None:
     if len(starts.state) and (to_sample or current.nsim):
         runs = current.nsim or math.ceil(to_sample / exploration.states_per_run)
         starts = starts._replace(time=np.minimum(starts.time, current.time_bound))
-        rows, _ = current.sample(
-            current.sampling_task(starts, NO_POLICY, _FRINGE_RUN_STEPS, stop_at_explored=True), runs
-        )
-        exploration.states_per_run = max(1.0, len(rows.keys) / runs)
-        if graph.explored + len(rows.keys) <= current.explored_limit:
-            graph.add(rows)
+        keys, _ = current.sample(current.sampling_task(starts, None, _FRINGE_RUN_STEPS), runs)
+        before = graph.explored
+        if before + len(keys) <= current.explored_limit:
+            graph.expand_all(keys, current.poll)
+            exploration.states_per_run = max(_LEAST_STATES_PER_RUN, (graph.explored - before) / runs)
         else:
             search.expand(current.explored_limit, current.poll)
 

@@ -33,7 +33,7 @@ def _table(
     item = np.append(np.repeat(np.arange(len(states)), counts), silent)
     until = np.append(policy.until[entries], np.full(len(silent), time_bound))
     chosen = policy_from_entries(len(states), item, until, np.append(policy.rank[entries], np.zeros_like(silent)))
-    actions = graph.arrays.action[np.repeat(graph.automaton.first[states], np.diff(chosen.start)) + chosen.rank]
+    actions = graph.actions(np.repeat(states, np.diff(chosen.start)), chosen.rank)
     names = pa.array(graph.generator.program.source.action_names, pa.string()).take(actions)
     return scheduler_table(model.layout, variables, graph.keys[states], chosen, names, time_bound)
 
@@ -41,9 +41,9 @@ def _table(
 def make_scheduler(
     model: ModelDefinition, variables: Sequence[Variable], prop: Property, semantics: str, last_solve: LastSolve
 ) -> Scheduler:
-    graph, policy, automaton = last_solve.graph, last_solve.solved.policy(optimistic=False), last_solve.graph.automaton
+    graph, policy = last_solve.graph, last_solve.solved.policy(optimistic=False)
     states = graph.arrays.history[: last_solve.explored]
-    states = states[automaton.end[states] - automaton.first[states] > 1]
+    states = states[graph.choice_counts(states) > 1]
     initial = model.initial[policy.rank[policy.start[ROOT]] if policy.start[ROOT + 1] else 0]
     about = {
         "model": model.name,

@@ -32,7 +32,6 @@ from subreach.runtime.monitor import Stop
 from subreach.solver.algorithms.greedy import reachable
 from subreach.solver.submodel.automaton import (
     ROOT,
-    Automaton,
     Semantics,
     branches_of,
     choices_of,
@@ -94,6 +93,9 @@ def listing_of(
     pairs = np.repeat(np.arange(len(choices)), widths) * len(states) + number[automaton.target[branches]]
     pairs, merged = np.unique(pairs, return_inverse=True)
     timed = np.repeat(automaton.kind[states] != INSTANT, counts)
+    # A choice has the action of the same rank in the state that it came from.
+    action, ranks = np.zeros(len(choices), np.int32), choices - np.repeat(automaton.first[states], counts)
+    action[~timed] = 1 + graph.actions(np.repeat(origin, counts)[~timed], ranks[~timed])
     return ExplicitModel(
         name=model.name,
         type="ctmc" if model.type == "ctmc" else "ma",
@@ -101,21 +103,14 @@ def listing_of(
         initial=number[original.target[: original.end[ROOT]]],
         source=np.repeat(np.arange(len(states)), counts),
         timed=timed,
-        action=np.where(timed, 0, 1 + _actions(graph, automaton, states, origin, choices, counts)),
+        action=action,
         action_names=["wait", *graph.generator.program.source.action_names],
         branch_counts=np.bincount(pairs // len(states)),
         target=pairs % len(states),
-        weight=np.bincount(merged, automaton.weight[branches]),
+        weight=np.bincount(merged, automaton.weight.of(branches)),
         place_of_choice=lambda _: model.name,
         labels={name: holds[origin] for name, holds in labels.items()},
     )
-
-
-def _actions(graph: Graph, automaton: Automaton, states: Array, origin: Array, choices: Array, counts: Array) -> Array:
-    """A choice has the action of the same rank in the state that it came from."""
-    rank = choices - np.repeat(automaton.first[states], counts)
-    result: Array = graph.arrays.action[np.repeat(graph.automaton.first[origin], counts) + rank]
-    return result
 
 
 def write_listing(listing: ExplicitModel, out: PathLike, properties: Mapping[str, tuple[Property, Any, Any]]) -> None:

@@ -64,6 +64,11 @@ def call3(_context: Any, function: Any, first: Any, second: Any, third: Any) -> 
 
 
 @define
+def bits_of(_context: Any, number: Any) -> Any:
+    return types.int64(types.float64), lambda _c, builder, _s, args: builder.bitcast(args[0], _I64)
+
+
+@define
 def trailing_zeros(_context: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda _c, builder, _s, args: builder.cttz(args[0], ir.IntType(1)(1))
 

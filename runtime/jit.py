@@ -22,11 +22,10 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 from numba.core.runtime import rtsys
 
-from subreach.runtime.arrays import Array
-
 from .cache import cache_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 _PACKAGE = __name__.partition(".")[0] + "."
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
@@ -96,12 +95,17 @@ def callback(function: Callable[[int, int], int]) -> Any:
     return compiled
 
 
-def writable(array: Array) -> Array:
-    """Kernels only read shared arrays, but Numba would compile them anew for the read-only flag."""
-    if array.flags.writeable:
-        return array
-    interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
-    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+def writable(value: T) -> T:
+    """Kernels only read shared arrays, but Numba would compile them anew for the read-only flag.
+
+    Takes an array, or a named tuple that holds some.
+    """
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return cast(T, value._make(map(writable, value)))
+    if not isinstance(value, np.ndarray) or value.flags.writeable:
+        return value
+    interface = value.__array_interface__ | {"data": (value.ctypes.data, False)}
+    return cast(T, np.asarray(SimpleNamespace(__array_interface__=interface, owner=value)))
 
 
 @contextmanager

@@ -27,14 +27,13 @@ from subreach.model.definition import ModelDefinition
 from subreach.model.language import expressions as ex
 from subreach.model.language.network import Network
 from subreach.model.language.properties import Property
-from subreach.model.rows import CONTROLLED, TIMED, UNEXPLORED
+from subreach.model.rows import INSTANT, UNEXPLORED, Rows
 from subreach.runtime.arrays import Indices, Values
-from subreach.solver.interface import UPPER, Query
+from subreach.solver.interface import Query
 from subreach.solver.numerics import poisson
 from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
 from subreach.solver.numerics.bellman_operator import threaded_operator
 from subreach.solver.submodel.assembly import assemble_bounding_nodes
-from subreach.solver.submodel.automaton import ROOT, Automaton, branches_of, choices_of
 from subreach.solver.submodel.fringe import FringeValues
 from subreach.solver.submodel.matrix import FRINGE_NODE, LOST_NODE, SubModel
 
@@ -69,7 +68,7 @@ class Abstraction:
     description: str
 
     def values(self, graph: Graph) -> FringeValues:
-        states = np.flatnonzero(graph.automaton.kind == UNEXPLORED)
+        states = np.flatnonzero(graph.kind == UNEXPLORED)
         return FringeValues(self.submodel, states, nodes_of(graph.generator.frame, self.guide, graph.keys, states))
 
 
@@ -78,11 +77,10 @@ def _in_steps(least: int, factor: int, most: int) -> int:
     return _in_steps(least * factor, factor, most) if least * factor <= most else least
 
 
-def _largest_exit_rate(automaton: Automaton, states: Indices) -> float:
-    branches, widths = branches_of(
-        automaton, choices_of(automaton, states[np.isin(automaton.kind[states], (TIMED, CONTROLLED))])[0]
-    )
-    return float(np.bincount(np.repeat(np.arange(len(widths)), widths), automaton.weight[branches]).max(initial=0))
+def _largest_exit_rate(rows: Rows) -> float:
+    is_timed = np.repeat(rows.kind != INSTANT, np.diff(rows.choice_start))
+    choice = np.repeat(np.arange(len(is_timed)), np.diff(rows.branch_start))
+    return float(np.bincount(choice, rows.weight, len(is_timed))[is_timed].max(initial=0))
 
 
 def _values_over_time(submodel: SubModel, query: Query, watched: Indices) -> Values | None:
@@ -93,7 +91,7 @@ def _values_over_time(submodel: SubModel, query: Query, watched: Indices) -> Val
         for column in range(_TIMES):
             end = submodel.rate * query.time_bound * (column + 1) / _TIMES
             while True:
-                now = operator.apply(values, 0, BellmanSettings(Mode.OPTIMISE))[:, UPPER]
+                now = operator.apply(values, 0, BellmanSettings(Mode.OPTIMISE))[:, 0]
                 if 2 * column < _TIMES and now[watched].max(initial=0) > _CERTAIN:
                     return None
                 if done >= end:
@@ -165,8 +163,7 @@ class FringeBound:
         submodel, node_of = assemble_bounding_nodes(blueprint.automaton(grid))
         submodel = replace(submodel, roundings=submodel.roundings + _SUMMED_RATES_ROUNDINGS)
         guide = self._guide(progress, grid, node_of[blueprint.class_states(grid)])
-        automaton = graph.automaton
-        initial = nodes_of(graph.generator.frame, guide, graph.keys, automaton.target[: automaton.end[ROOT]])
+        initial = nodes_of(graph.generator.frame, guide, graph.keys, graph.initial_states)
         initial = initial[initial > FRINGE_NODE] if guide.sign < 0 else initial[initial != LOST_NODE]
         table = _values_over_time(submodel, query, initial)
         if table is None:
@@ -189,7 +186,7 @@ class FringeBound:
             return None
         progress, blueprint, depth = analysis
         sample = graph.arrays.history[: graph.explored : max(1, graph.explored // _LEAST_EXPLORED)]
-        rate = _largest_exit_rate(graph.automaton, sample)
+        rate = _largest_exit_rate(graph.generator.expand(graph.keys[sample]))
         if blueprint.largest_rate * query.time_bound > (
             _MOST_JUMPS if blueprint.largest_rate <= _MOST_RATE_RATIO * rate else 1000
         ):

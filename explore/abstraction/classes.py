@@ -16,6 +16,10 @@ from subreach.runtime.arrays import Indices, offsets
 from subreach.runtime.intrinsics import address_of, int64_at
 from subreach.runtime.jit import inline, kernel
 from subreach.solver.submodel.automaton import Automaton
+from subreach.solver.submodel.weights import (
+    Weights,
+    encoded,
+)
 
 from .progress import Outcome, ProgressModel, Row
 
@@ -145,6 +149,7 @@ class Blueprint:
         kind = after_root([INSTANT, GOAL], [kind for kind, _ in self._slots], np.int8)
         choice_start = offsets(after_root([1, 0], [len(rows) for _, rows in self._slots], np.int64)).astype(np.int32)
         branch_start = offsets(after_root([1], [len(row) for row in rows], np.int64))
-        weight = np.append(1.0, np.tile([weight for weight, _ in branches], grid.points))
+        code, table = encoded(np.array([1.0, *(weight for weight, _ in branches)]))
+        weight = Weights(np.append(code[:1], np.tile(code[1:], grid.points)), table)
         targets = np.append(np.int32(_GOAL_STATE), target)
         return Automaton(kind, choice_start[:-1].copy(), choice_start[1:].copy(), branch_start, targets, weight)

@@ -12,7 +12,7 @@ from subreach.model.generator import frame as fr
 from subreach.model.rows import ABSORBING, GOAL, INSTANT
 from subreach.runtime.arrays import Array, Indices, Keys, Values
 from subreach.runtime.intrinsics import address_of, call3, float64_at, int64_at
-from subreach.runtime.jit import inline, kernel, writable
+from subreach.runtime.jit import inline, kernel
 from subreach.solver.submodel.matrix import FRINGE_NODE, GOAL_NODE, LOST_NODE
 
 from .classes import AT_GOAL, Grid, point_of
@@ -27,11 +27,7 @@ class FringeGuide(NamedTuple):
     node_of_class: Indices  # int32[points, controls]; empty if there is no bound
     bound: Values  # [nodes, times]: the value with 1, 2, ... equal parts of the time bound left
     promise: Values  # [nodes]: the mean over those times, which tells nodes apart even where the last is 0 or 1
-    sign: float  # 1 for a maximum, -1 for a minimum
-
-    def for_kernels(self) -> "FringeGuide":
-        arrays = (writable(part) if isinstance(part, np.ndarray) else part for part in self[1:])
-        return FringeGuide._make((KeyIndex._make(map(writable, self.controls)), *arrays))
+    sign: float  # 1 for a maximum, -1 for a minimum, 0 to leave the choices alone
 
 
 def no_guide(words: int) -> FringeGuide:

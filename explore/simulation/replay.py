@@ -93,7 +93,7 @@ def _replay(
 def replay_runs(generator: NextStateGenerator, replay_task: ReplayTask, first: int, end: int) -> ReplayCounts:
     watched, counters = KeySet(generator.words), np.zeros(3, np.int64)
     watched.reserve(_WATCHED_STATES)
-    replay_task = ReplayTask(replay_task.scheduler.for_kernels(), writable(replay_task.initial), replay_task.stream)
+    replay_task = writable(replay_task)
     generator.checked(
         _replay(
             generator.frame, replay_task, watched.index, np.zeros(generator.words + 8, np.int64), first, end, counters

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from subreach.explore.abstraction.guide import FringeGuide, best_choice, is_guiding, node_of, worth
-from subreach.explore.keyset import find, key_address, numbers_of
+from subreach.explore.keyset import key_address, numbers_of
 from subreach.model.generator import frame as fr
 from subreach.model.generator.keys import copy_key
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.rows import ABSORBING, UNEXPLORED
-from subreach.runtime.arrays import Array, Indices, Keys, Values
+from subreach.runtime.arrays import Array, Keys, Values
 from subreach.runtime.intrinsics import address_of
-from subreach.runtime.jit import inline, kernel, writable
+from subreach.runtime.jit import inline, kernel
 
 from .stepping import DRAWS_PER_STEP, SimulationScheduler, run_stream, step, uniform
 from .visited import Visited
@@ -25,32 +25,20 @@ _TRAIL_STATES = 16_384  # states are noted in bulk, which hides the memory's lat
 class SamplingTask(NamedTuple):
     """All that a sampler needs for one sampling. It is published once, however many runs there are."""
 
-    scheduler: SimulationScheduler  # its index holds the head's states
-    kind: Array  # of the head's states
-    start: Indices  # the states in which runs start
+    scheduler: SimulationScheduler  # its index holds the graph's states, or none
+    kind: Array  # of those
+    start: Keys  # the states in which runs start
     start_share: Values  # cumulative, ending in 1
     start_time: Values
     stream: int
     max_path_length: int  # the most steps of one run
-    stop_at_explored: bool
     guide: FringeGuide  # chooses where the scheduler does not
     wanders: bool  # each run also chooses at random, with a probability of its own
     negligible: float  # a run ends in a state whose bound is lower
 
-    def for_kernels(self) -> "SamplingTask":
-        kind, start, share, time = map(writable, self[1:5])
-        return self._replace(
-            scheduler=self.scheduler.for_kernels(),
-            kind=kind,
-            start=start,
-            start_share=share,
-            start_time=time,
-            guide=self.guide.for_kernels(),
-        )
-
 
 class SampleResult(NamedTuple):
-    keys: Keys  # unexplored states
+    keys: Keys  # states that the task does not know to be explored
     runs: int
     steps: int
     cut_short: int  # runs that outlasted `max_path_length`
@@ -77,11 +65,13 @@ def _simulate(
     for run in range(first, end):
         stream = run_stream(sampling.stream, run)
         start = _pick(sampling.start_share, uniform(stream, -1))
-        copy_key(key_address(scheduler.known.keys, sampling.start[start]), state, words)
+        copy_key(key_address(sampling.start, start), state, words)
         time, steps = sampling.start_time[start], 0
         is_guided = is_guiding(guide)
         randomness = (
-            1.0 if not is_guided else 0.25 ** int(_LEVELS_OF_RANDOMNESS * uniform(stream, -2)) * sampling.wanders
+            1.0
+            if not (is_guided and guide.sign)
+            else 0.25 ** int(_LEVELS_OF_RANDOMNESS * uniform(stream, -2)) * sampling.wanders
         )
         while time <= scheduler.time_bound:
             if steps == sampling.max_path_length:
@@ -92,10 +82,6 @@ def _simulate(
                 return fr.FAULT
             if status != UNEXPLORED:
                 break
-            if sampling.stop_at_explored:
-                number = find(scheduler.known, state)
-                if number >= 0 and sampling.kind[number] != UNEXPLORED:
-                    break
             if (
                 is_guided
                 and worth(guide, node_of(frame, guide, state), 1 - time / scheduler.time_bound) < sampling.negligible

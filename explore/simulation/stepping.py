@@ -16,7 +16,7 @@ from subreach.model.generator.keys import copy_key, mix
 from subreach.model.rows import CONTROLLED, INSTANT
 from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import float64_at, int64_at
-from subreach.runtime.jit import inline, writable
+from subreach.runtime.jit import inline
 from subreach.solver.schedulers.policy import Policy, rank_at
 
 DRAWS_PER_STEP = 3
@@ -31,13 +31,6 @@ class SimulationScheduler(NamedTuple):
     time_bound: float
     late: bool
     mask: Array  # int64[words]: the bits of a state that the index holds
-
-    def for_kernels(self) -> "SimulationScheduler":
-        return self._replace(
-            known=KeyIndex._make(map(writable, self.known)),
-            policy=Policy._make(map(writable, self.policy)),
-            mask=writable(self.mask),
-        )
 
 
 def stream_of(seed: int, sampling: int) -> int:

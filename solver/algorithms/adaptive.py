@@ -52,7 +52,7 @@ def _largest_advantage(matrix: Matrix, peak: Values, values: Values, scale: floa
     base = len(matrix.exit_probability)
     largest = relative = 0.0
     for node in range(len(matrix.choice_start) - 1):
-        for side in range(2):
+        for side in range(peak.shape[1]):
             advantage = 0.0
             for row in range(matrix.choice_start[node], matrix.choice_start[node + 1]):
                 advantage = max(advantage, peak[row - base, side])
@@ -99,10 +99,7 @@ class _Integration:
         self.length = 4 * math.sqrt(self.tolerance)
         self.values = operator.at_time_bound()  # W, for the nodes below the instant ones
         self.regret = np.zeros_like(self.values)  # a bound on E
-        self.histories = (
-            empty_history(operator.submodel.instant_nodes),
-            empty_history(operator.submodel.instant_nodes),
-        )
+        self.histories = [empty_history(operator.submodel.instant_nodes) for _ in range(operator.lanes)]
         decisions = (self.total + 1) * operator.decisions_per_jump
         self.hysteresis = min(1e-10, max(1e-15, 0.01 * query.precision / (query.scale * decisions)))
         operator.vectors.policy[...] = 0
@@ -122,7 +119,7 @@ class _Integration:
     def _try(self, jumps: float) -> _Segment:
         """Fixes the choices that look best in the middle of the segment, and follows them."""
         operator = self.operator
-        if operator.submodel.has_choices:
+        if operator.has_choices:
             reach = min(jumps / 2, _LOOK_AHEAD)
             steps = max(1, math.ceil(reach))
             ahead = operator.apply(self.values, steps, BellmanSettings(Mode.OPTIMISE, reach / steps))
@@ -225,7 +222,9 @@ def _integrate(operator: BellmanOperator, query: Query, tolerance: float) -> tup
     integration.advance_to(integration.total)
     bounds, regret = integration.bounds(final=True)
     calibration = min(10.0, max(1e-3, regret / (tolerance * query.scale)))
-    return Solution(bounds, integration.histories, calibration, curve, steps=operator.steps), regret
+    return Solution(
+        bounds, (integration.histories[0], integration.histories[-1]), calibration, curve, steps=operator.steps
+    ), regret
 
 
 def solve_with(operator: BellmanOperator, query: Query) -> Solution:

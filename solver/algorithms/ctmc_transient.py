@@ -27,6 +27,10 @@ from subreach.solver.interface import UNDERFLOW, Bounds, Query, Solution, widene
 from subreach.solver.numerics import poisson
 from subreach.solver.schedulers.policy import empty_history
 from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, SubModel
+from subreach.solver.submodel.weights import (
+    Weights,
+    weight_of,
+)
 
 _NEGLIGIBLE = 1e-270  # smaller masses are dropped, since subnormal numbers are slow
 _FIRST_BATCH, _LARGEST_BATCH = 64, 1 << 18
@@ -38,7 +42,7 @@ class _Inflow(NamedTuple):
 
     start: Indices  # [nodes + 2]: where each node's incoming branches begin
     source: Indices  # [branches]
-    weight: Values  # [branches]
+    weight: Weights  # [branches]
     stay: Values  # [nodes]: the probability that a jump does not leave the node
 
 
@@ -56,7 +60,7 @@ def _transpose(matrix: Matrix, inflow: _Inflow) -> None:
     for node in range(nodes):
         for branch in range(matrix.row_start[node], matrix.row_start[node + 1]):
             at = start[matrix.target[branch] + 1]
-            inflow.source[at], inflow.weight[at] = node, matrix.weight[branch]
+            inflow.source[at], inflow.weight.code[at] = node, matrix.weight.code[branch]
             start[matrix.target[branch] + 1] = at + 1
 
 
@@ -90,7 +94,7 @@ def _push(
                 total = inflow.stay[node] * old[node]
                 branch, end = np.uint64(inflow.start[node]), np.uint64(inflow.start[node + np.uint64(1)])
                 while branch < end:
-                    total += inflow.weight[branch] * old[inflow.source[branch]]
+                    total += weight_of(inflow.weight, branch) * old[inflow.source[branch]]
                     branch += np.uint64(1)
                 new[node] = total if total > _NEGLIGIBLE else 0.0
             for sink in range(split[part], min(FIRST_TIMED, split[part + 1])):
@@ -161,11 +165,12 @@ class _TransientAnalysis:
         matrix, nodes = submodel.matrix, submodel.first_instant
         self.submodel, self.query = submodel, query
         branches = matrix.row_start[nodes]
+        weights = Weights(np.empty(branches, matrix.weight.code.dtype), matrix.weight.table)
         stay = 1 - matrix.exit_probability
-        self.inflow = _Inflow(np.zeros(nodes + 2, np.uint32), np.empty(branches, np.uint32), np.empty(branches), stay)
+        self.inflow = _Inflow(np.zeros(nodes + 2, np.uint32), np.empty(branches, np.uint32), weights, stay)
         _transpose(matrix, self.inflow)
         self.masses = np.zeros((2, nodes))
-        self.masses[0, matrix.target[branches:]] = matrix.weight[branches:]
+        np.add.at(self.masses[0], matrix.target[branches:], matrix.weight.of(slice(branches, None)))
         self.border = np.unique(submodel.fringe_transitions.row[submodel.fringe_transitions.row < nodes])
         self.visits = np.zeros((len(self.border), 2))
         # A finer solve takes hardly any longer, and saves a second one.

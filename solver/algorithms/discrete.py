@@ -16,6 +16,9 @@ from subreach.solver.interface import Bounds, Query, Solution
 from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
 from subreach.solver.numerics.bellman_operator import threaded_operator
 from subreach.solver.submodel.matrix import SubModel
+from subreach.solver.submodel.weights import (
+    encoded,
+)
 
 _MOST_WORK = 2e11  # transitions times steps: some minutes
 _ERROR_SHARE = 0.75
@@ -27,11 +30,11 @@ def _discretised(submodel: SubModel, jumps_per_step: float) -> SubModel:
     factor = np.divide(
         exit_probability, matrix.exit_probability, out=np.zeros_like(exit_probability), where=exit_probability > 0
     )
-    weight = matrix.weight.copy()
+    weight = matrix.weight.of(slice(None))
     weight[: matrix.row_start[len(exit_probability)]] *= np.repeat(
         factor, np.diff(matrix.row_start[: len(exit_probability) + 1])
     )
-    return replace(submodel, matrix=matrix._replace(weight=weight, exit_probability=exit_probability))
+    return replace(submodel, matrix=matrix._replace(weight=encoded(weight), exit_probability=exit_probability))
 
 
 def solve(submodel: SubModel, query: Query) -> Solution:
@@ -47,7 +50,7 @@ def solve(submodel: SubModel, query: Query) -> Solution:
         )
     steps = math.ceil(needed * finest / query.precision)
     with threaded_operator(_discretised(submodel, jumps / max(steps, 1)), query) as operator:
-        value = operator.apply(operator.at_time_bound(), steps, BellmanSettings(Mode.OPTIMISE))[submodel.root]
+        value = operator.at_root(operator.apply(operator.at_time_bound(), steps, BellmanSettings(Mode.OPTIMISE)))
         lower, upper = operator.bounds(value, value, steps, (jumps + 1) * operator.leak)
     lost = jumps * jumps / (2 * max(steps, 1)) * (1 + 1e-12)
     bounds = Bounds(lower.lower, min(1.0, lower.upper + lost)), Bounds(upper.lower, min(1.0, upper.upper + lost))

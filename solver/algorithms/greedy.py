@@ -28,7 +28,7 @@ class ExploredModel(NamedTuple):
     semantics: Semantics
 
     def solve(self, kind: Array, query: Query) -> Solution:
-        automaton = Automaton._make(map(writable, self.automaton))._replace(kind=kind)
+        automaton = writable(self.automaton)._replace(kind=kind)
         kind[~reachable(automaton)] = ABSORBING
         submodel, _ = assemble(automaton, self.order, self.maximise, self.semantics, query.time_bound)
         return find_solver()(submodel, query)

@@ -15,6 +15,9 @@ from subreach.solver.interface import Query
 from subreach.solver.numerics import poisson
 from subreach.solver.schedulers.policy import Policy, rank_at
 from subreach.solver.submodel.matrix import FIRST_TIMED, Matrix, SubModel
+from subreach.solver.submodel.weights import (
+    weight_of,
+)
 
 _NEGLIGIBLE = 1e-250
 _MOST_JUMPS = 20_000  # a cap on steps; it affects the order of exploration, never a bound
@@ -32,7 +35,7 @@ def _scatter(matrix: Matrix, row: int, mass: float, into: Values, in_time: float
     visits[row, 1] += in_time * mass * time
     branch, end = np.uint64(matrix.row_start[row]), np.uint64(matrix.row_start[row + 1])
     while branch < end:
-        into[matrix.target[branch]] += mass * matrix.weight[branch]
+        into[matrix.target[branch]] += mass * weight_of(matrix.weight, branch)
         branch += np.uint64(1)
 
 

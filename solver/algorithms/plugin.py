@@ -39,7 +39,7 @@ def _lower_problem(submodel: SubModel, time_bound: float) -> Problem:
     from scipy.sparse import csr_array
 
     matrix, timed = submodel.matrix, submodel.first_instant
-    content = (matrix.weight, matrix.target.astype(np.int64), matrix.row_start.astype(np.int64))
+    content = (matrix.weight.of(slice(None)), matrix.target.astype(np.int64), matrix.row_start.astype(np.int64))
     rows = csr_array(content, shape=(len(matrix.row_start) - 1, submodel.nodes))
     return Problem(
         rates=rows[:timed] * submodel.rate,
@@ -68,7 +68,7 @@ def plugged_in(custom: CustomSolver) -> Solver:
         problem = _lower_problem(submodel, query.time_bound)
         rounding = (submodel.rate * query.time_bound + 1) * submodel.rounding_per_step()
         lower = ask(problem, query.precision, rounding)
-        if FRINGE_NODE not in submodel.matrix.target:
+        if submodel.lanes == 1:
             return Solution((lower, lower))
         query.poll(0.5)
         with_fringe = problem.goal | (np.arange(len(problem.goal)) == FRINGE_NODE)

@@ -19,7 +19,7 @@ from subreach.solver.submodel.matrix import FIRST_TIMED, SubModel
 def _step_counting_bound(operator: BellmanOperator, window: poisson.Window, step: float) -> Values:
     """The value of the best scheduler that only counts the jumps so far."""
     start, settings = operator.at_time_bound(), BellmanSettings(Mode.OPTIMISE, step)
-    sinks = window.at_least()[::-1, None, None] * start[:FIRST_TIMED]
+    sinks = np.ascontiguousarray(window.at_least()[::-1, None, None] * start[:FIRST_TIMED])
     start[:FIRST_TIMED] = sinks[0]
     within = operator.apply(start, len(sinks) - 1, settings, sinks)[: len(start)].copy()
     return operator.at_root(operator.apply(within, window.first, settings))

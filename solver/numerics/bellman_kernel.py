@@ -2,7 +2,7 @@
 
 Notation, with `rate` the sub-model's largest exit rate:
 
-    w[k](s)       the value of node s with k jumps left. It has two lanes: the lower and the upper sub-model.
+    w[k](s)       the value of node s with k jumps left. Its lanes are the lower and the upper sub-model.
     weight(s, t)  the rate from s to t divided by `rate`; for a choice c of an instant node, a probability
     exit(s)       the exit rate of s divided by `rate`
     step          the length of a jump in units of 1 / `rate`, at most 1
@@ -24,13 +24,15 @@ from subreach.runtime.intrinsics import address_of
 from subreach.runtime.jit import inline, kernel
 from subreach.runtime.threads import next_part
 from subreach.solver.submodel.matrix import FIRST_TIMED, Matrix
+from subreach.solver.submodel.weights import (
+    weight_of,
+)
 
-from .pair import add_scaled, lane, larger, pair, pairs_at
+from .lanes import add_scaled, filled, lane, lanes_at, larger, scaled, with_lane
 
 _FLOOR = 1e-250  # every sum starts here, since subnormal numbers are slow
 _WORST = -1e300
-_PAIR_BYTES = 16
-Pairs = Any  # a pointer to one pair of lanes for each node or choice
+Lanes = Any  # a pointer to the lanes of each node or choice
 
 
 class Mode(IntEnum):
@@ -51,7 +53,7 @@ class _Tracking(IntEnum):
 
 
 class Vectors(NamedTuple):
-    """The last axis of each is the two lanes."""
+    """The last axis of each is the lanes."""
 
     values: Values  # [2, nodes]: w[k] is in values[k % 2]
     average: Values  # [nodes below the instant ones]: the running Poisson average of w
@@ -59,6 +61,7 @@ class Vectors(NamedTuple):
     peak: Values  # [choices]: the largest `advantage` so far
     policy: Indices  # int32[instant nodes]: the rank of a choice
     scratch: Values  # [threads, most choices of one node]
+    like: tuple[float, ...]  # an entry for each lane
 
 
 class BellmanSettings(NamedTuple):
@@ -69,25 +72,25 @@ class BellmanSettings(NamedTuple):
 
 
 @inline
-def _dot(matrix: Matrix, values: Pairs, row: int) -> Any:
-    total = pair(_FLOOR, _FLOOR)
+def _dot(matrix: Matrix, values: Lanes, row: int) -> Any:
+    total = filled(values, _FLOOR)
     branch, end = np.uint64(matrix.row_start[np.uint64(row)]), np.uint64(matrix.row_start[np.uint64(row + 1)])
     while branch < end:
-        total = add_scaled(total, matrix.weight[branch], values[matrix.target[branch]])
+        total = add_scaled(total, weight_of(matrix.weight, branch), values[matrix.target[branch]])
         branch += np.uint64(1)
     return total
 
 
 @inline
 def _update_timed(
-    matrix: Matrix, old: Pairs, new: Pairs, average: Pairs, begin: int, end: int, step: float, share: float
+    matrix: Matrix, old: Lanes, new: Lanes, average: Lanes, begin: int, end: int, step: float, share: float
 ) -> None:
     for node in range(begin, end):
         stay = 1 - step * matrix.exit_probability[np.uint64(node)]
-        value = add_scaled(pair(step, step) * _dot(matrix, old, node), stay, old[node])
+        value = add_scaled(scaled(step, _dot(matrix, old, node)), stay, old[node])
         new[node] = value
         if share > 0:
-            average[node] = add_scaled(pair(share, share) * value, 1 - share, average[node])
+            average[node] = add_scaled(scaled(share, value), 1 - share, average[node])
 
 
 @inline
@@ -97,15 +100,15 @@ def _rows(matrix: Matrix, node: int) -> tuple[Any, Any]:
 
 
 @inline
-def _by_row(matrix: Matrix, by_choice: Values) -> Pairs:
-    return pairs_at(address_of(by_choice) - _PAIR_BYTES * len(matrix.exit_probability))
+def _by_row(matrix: Matrix, vectors: Vectors, by_choice: Values) -> Lanes:
+    return lanes_at(vectors.like, address_of(by_choice) - 8 * len(vectors.like) * len(matrix.exit_probability))
 
 
 @inline
-def _optimise(matrix: Matrix, vectors: Vectors, values: Pairs, begin: int, end: int, rewarded: bool) -> None:
-    peak = _by_row(matrix, vectors.peak)
+def _optimise(matrix: Matrix, vectors: Vectors, values: Lanes, begin: int, end: int, rewarded: bool) -> None:
+    peak = _by_row(matrix, vectors, vectors.peak)
     for node in range(begin, end):
-        best = pair(_WORST, _WORST)
+        best = filled(values, _WORST)
         first, last = _rows(matrix, node)
         for row in range(first, last):
             value = _dot(matrix, values, row)
@@ -114,55 +117,57 @@ def _optimise(matrix: Matrix, vectors: Vectors, values: Pairs, begin: int, end: 
 
 
 @inline
-def _bound(matrix: Matrix, values: Pairs, begin: int, end: int, sign: float) -> None:
+def _bound(matrix: Matrix, values: Lanes, begin: int, end: int, sign: float) -> None:
     """Bounding nodes take the largest probability, jump by jump, which no real scheduler can beat."""
     for node in range(begin, end):
-        best = pair(_WORST, _WORST)
+        best = filled(values, _WORST)
         first, last = _rows(matrix, node)
         for row in range(first, last):
-            best = larger(pair(sign, sign) * _dot(matrix, values, row), best)
-        values[node] = pair(sign, sign) * best
+            best = larger(scaled(sign, _dot(matrix, values, row)), best)
+        values[node] = scaled(sign, best)
 
 
 @inline
 def _follow(
     matrix: Matrix,
     vectors: Vectors,
-    values: Pairs,
-    scratch: Pairs,
+    values: Lanes,
+    scratch: Lanes,
     begin: int,
     end: int,
     share: float,
     tracking: _Tracking,
 ) -> None:
-    advantage, peak = _by_row(matrix, vectors.advantage), _by_row(matrix, vectors.peak)
-    forget = pair(_WORST, _WORST) if tracking == _Tracking.RESET else pair(0.0, 0.0)
+    advantage, peak = _by_row(matrix, vectors, vectors.advantage), _by_row(matrix, vectors, vectors.peak)
+    forget = filled(values, _WORST) if tracking == _Tracking.RESET else filled(values, 0.0)
     for node in range(begin, end):
         first, last = _rows(matrix, node)
         for row in range(first, last):
             scratch[row - first] = _dot(matrix, values, row)
         index = np.uint64(node - len(matrix.exit_probability))
-        own = pair(lane(scratch[vectors.policy[index, 0]], 0), lane(scratch[vectors.policy[index, 1]], 1))
+        own = scratch[vectors.policy[index, 0]]
+        for side in range(1, len(vectors.like)):
+            own = with_lane(own, side, lane(scratch[vectors.policy[index, side]], side))
         values[node] = own
         if tracking != _Tracking.SKIP:
             for row in range(first, last):
-                mixed = add_scaled(pair(share, share) * (scratch[row - first] - own), 1 - share, advantage[row])
+                mixed = add_scaled(scaled(share, (scratch[row - first] - own)), 1 - share, advantage[row])
                 advantage[row] = mixed
                 peak[row] = larger(mixed, peak[row] + forget)
 
 
 @inline
 def _choose(
-    matrix: Matrix, vectors: Vectors, values: Pairs, scratch: Pairs, begin: int, end: int, margin: float
+    matrix: Matrix, vectors: Vectors, values: Lanes, scratch: Lanes, begin: int, end: int, margin: float
 ) -> None:
     for node in range(begin, end):
         first, last = _rows(matrix, node)
-        best = pair(_WORST, _WORST)
+        best = filled(values, _WORST)
         for row in range(first, last):
             scratch[row - first] = _dot(matrix, values, row)
             best = larger(scratch[row - first], best)
         values[node] = best
-        for side in range(2):
+        for side in range(len(vectors.like)):
             rank = vectors.policy[node - len(matrix.exit_probability), side]
             enough = lane(best, side) - margin * abs(lane(best, side))
             if lane(scratch[rank], side) < enough:
@@ -177,8 +182,8 @@ def _update_instant(
     matrix: Matrix,
     vectors: Vectors,
     settings: BellmanSettings,
-    values: Pairs,
-    scratch: Pairs,
+    values: Lanes,
+    scratch: Lanes,
     begin: int,
     end: int,
     iterations: int,
@@ -188,7 +193,7 @@ def _update_instant(
     """Nodes on a cycle take several iterations, starting from 0. Only the last one chooses or tracks."""
     if iterations > 1:
         for node in range(begin, end):
-            values[node] = pair(0.0, 0.0)
+            values[node] = filled(values, 0.0)
     for left in range(iterations - 1, -1, -1):
         if bounding_sign:
             _bound(matrix, values, begin, end, bounding_sign)
@@ -212,6 +217,7 @@ def bellman_kernel(
     first: int,
     last: int,
     ratio: float,
+    first_phase: int,
     sinks: Values,
     barrier: Array,
     thread: int,
@@ -220,19 +226,22 @@ def bellman_kernel(
 
     `phases` is int64[phases, threads + 3]: first the timed nodes, then the stages of instant ones, each with the
     bounds of its parts, its number of iterations, and the sign of the values if its nodes are bounding ones, else 0.
-    `sinks[k]`, where it exists, holds the values of the goal and the fringe in w[k].
+    Those before `first_phase` are left out. `sinks[k]`, where it exists, holds the values of the goal and the
+    fringe in w[k].
     """
-    stride, phase = _PAIR_BYTES * vectors.values.shape[1], 0
-    average = pairs_at(address_of(vectors.average))
-    scratch = pairs_at(address_of(vectors.scratch) + _PAIR_BYTES * vectors.scratch.shape[1] * thread)
+    stride, phase = 8 * len(vectors.like) * vectors.values.shape[1], 0
+    average = lanes_at(vectors.like, address_of(vectors.average))
+    scratch = lanes_at(
+        vectors.like, address_of(vectors.scratch) + 8 * len(vectors.like) * vectors.scratch.shape[1] * thread
+    )
     for k in range(first, last + 1):
-        new = pairs_at(address_of(vectors.values) + stride * (k % 2))
-        old = pairs_at(address_of(vectors.values) + stride * (1 - k % 2))
+        new = lanes_at(vectors.like, address_of(vectors.values) + stride * (k % 2))
+        old = lanes_at(vectors.like, address_of(vectors.values) + stride * (1 - k % 2))
         share = 1.0 if k == 0 else 0.0
         if k > 0 and settings.mean > 0:
             ratio = 1 + ratio * k / settings.mean
             share = 1 / ratio
-        for stage in range(1 if k == 0 else 0, len(phases)):
+        for stage in range(max(first_phase, int(k == 0)), len(phases)):
             phase += 1
             part = next_part(barrier, phase, thread, False)
             while part >= 0:
@@ -243,6 +252,6 @@ def bellman_kernel(
                 else:
                     _update_timed(matrix, old, new, average, begin, end, settings.step, share)
                     for node in range(FIRST_TIMED if part == 0 and k < len(sinks) else 0):
-                        new[node] = pair(sinks[k, node, 0], sinks[k, node, 1])
+                        new[node] = lanes_at(vectors.like, address_of(sinks))[FIRST_TIMED * k + node]
                 part = next_part(barrier, phase, thread, True)
     return ratio

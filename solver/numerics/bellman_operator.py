@@ -12,21 +12,24 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from subreach.runtime.arrays import Array, Values
+from subreach.runtime.arrays import Indices, Values
 from subreach.runtime.jit import kernel
 from subreach.runtime.threads import ThreadGroup, even_split, slices
 from subreach.solver.interface import LOWER, UNDERFLOW, UPPER, Bounds, Query, widened
-from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, ROUNDING_UNIT, Matrix, SubModel
+from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, SubModel
+from subreach.solver.submodel.weights import (
+    weight_of,
+)
 
 from .bellman_kernel import BellmanSettings, Mode, Vectors, bellman_kernel
 
-_NO_SINKS = np.empty((0, 2, 2))
+_SPLIT_POINTS = 4096
 _SHARED_STAGE_NODES = 512  # a smaller stage is not worth sharing
 _MOST_CYCLE_WORK = 30_000_000
 
 
 @kernel
-def _iterations_for_cycles(matrix: Matrix, begin: int, end: int, tolerance: float) -> tuple[int, float]:
+def _iterations_for_cycles(matrix: Matrix, begin: int, end: int, least: int, tolerance: float) -> tuple[int, float]:
     """How often to iterate the nodes begin to end - 1, and the error that is then left."""
     staying = np.ones(end - begin)
     rows = matrix.choice_start[begin - len(matrix.exit_probability) :]
@@ -41,105 +44,125 @@ def _iterations_for_cycles(matrix: Matrix, begin: int, end: int, tolerance: floa
                 total = 0.0
                 for branch in range(matrix.row_start[row], matrix.row_start[row + 1]):
                     if matrix.target[branch] >= begin:
-                        total += matrix.weight[branch] * staying[matrix.target[branch] - begin]
+                        total += weight_of(matrix.weight, branch) * staying[matrix.target[branch] - begin]
                 most = max(most, total)
             staying[node], leak = most, max(leak, most)
         # The achieved and the best value each miss the leak, and each decision on the way compares two that do.
         decisions = (iterations + 1) * (end - begin)
         error = 2 * leak * (1 + decisions)
-        if error <= tolerance or (iterations > 1000 and iterations * work > _MOST_CYCLE_WORK):
+        if iterations >= least and (error <= tolerance or (iterations > 1000 and iterations * work > _MOST_CYCLE_WORK)):
             return iterations + 1, error
 
 
 class BellmanOperator:
-    def __init__(self, submodel: SubModel, query: Query, group: ThreadGroup, jumps: float) -> None:
+    def __init__(self, submodel: SubModel, query: Query, group: ThreadGroup) -> None:
         self.submodel, self.matrix, self._query, self._group = submodel, submodel.matrix, query, group
         self.sign = 1.0 if submodel.maximise else -1.0
+        self.lanes = 2 if query.goes_on else submodel.lanes
         self.steps = 0
         self.done = 0.0  # the share of the solve, for the progress display
-        self.leak = 0.0  # the error of one evaluation of the instant nodes
-        self.decisions_per_jump = 0
-        self._rounding = submodel.rounding_per_step()
         self._work = submodel.size
-        self._phases = self._split_into_phases(max(UNDERFLOW, 1e-4 * query.precision / (jumps + 1)))
-        choices = np.diff(self.matrix.choice_start)
+        iterations = self._bound_errors(max(UNDERFLOW, 1e-4 * query.precision / (submodel.rate * query.time_bound + 1)))
+        self._phases = self._split_into_phases(iterations)
+        [has_choices] = self.largest(submodel.has_choices)
+        self.has_choices, choices = bool(has_choices), np.diff(self.matrix.choice_start)
         self.vectors = Vectors(
-            np.zeros((2, submodel.nodes, 2)),
-            np.zeros((submodel.first_instant, 2)),
-            np.zeros((int(choices.sum()), 2)),
-            np.zeros((int(choices.sum()), 2)),
-            np.zeros((submodel.instant_nodes, 2), np.int32),
-            np.zeros((group.threads, int(choices.max()) + 8, 2)),
+            np.zeros((2, submodel.nodes, self.lanes)),
+            np.zeros((submodel.first_instant, self.lanes)),
+            np.zeros((int(choices.sum()), self.lanes)),
+            np.zeros((int(choices.sum()), self.lanes)),
+            np.zeros((submodel.instant_nodes, self.lanes), np.int32),
+            np.zeros((group.threads, int(choices.max()) + 16, self.lanes)),
+            (0.0,) * self.lanes,
         )
 
-    def _split_into_phases(self, tolerance: float) -> Array:
-        threads, base = self._group.threads, self.submodel.first_instant
-        timed_work = self.matrix.row_start[: base + 1] + 2 * np.arange(base + 1)
-        instant_work = self.matrix.row_start[self.matrix.choice_start]
-        phases = [[*even_split(timed_work, FIRST_TIMED, base, threads), 1, 0]]
+    def _bound_errors(self, tolerance: float) -> int:
+        """Returns how often the nodes on a cycle are iterated. All parts agree on it, since they may share nodes."""
+        matrix, base, stages = self.matrix, self.submodel.first_instant, self.submodel.stages
+        cycles = stages[stages[:, 2] > 0, :2].tolist()
+        needed = (_iterations_for_cycles(matrix, begin, end, 1, tolerance)[0] for begin, end in cycles)
+        [iterations] = map(int, self.largest(max(needed, default=1)))
+        leak = decisions = roundings = 0.0
+        for begin, end in cycles:
+            leak += _iterations_for_cycles(matrix, begin, end, iterations - 1, np.inf)[1]
+            decisions += iterations * (end - begin)
+            # Each further iteration evaluates one row of each node, whose own sum is rounded too.
+            rows = matrix.choice_start[begin - base : end - base + 1].astype(np.int64)
+            widths = np.diff(matrix.row_start[rows[0] : rows[-1] + 1])
+            roundings += (iterations - 1) * 2 * int((np.maximum.reduceat(widths, rows[:-1] - rows[0]) + 1).sum())
+            self._work += (iterations - 1) * int(widths.sum())
+        # `leak` is the error of one evaluation of the instant nodes.
+        self.leak, decisions, roundings, height = self.largest(leak, decisions, roundings, stages[:, 3].max())
+        self.decisions_per_jump = decisions + height + 1
+        self._rounding = self.submodel.rounding_per_step(int(roundings))
+        return iterations
+
+    def _split_into_phases(self, iterations: int) -> Indices:
+        threads, base, row_start = self._group.threads, self.submodel.first_instant, self.matrix.row_start
+        sampled = np.append(np.arange(FIRST_TIMED, base, 1 + base // _SPLIT_POINTS), base)
+        timed = sampled[even_split(row_start[sampled] + 2 * sampled, 0, len(sampled) - 1, threads)]
+        instant_work = row_start[self.matrix.choice_start]
+        phases = [[*timed, 1, 0]]
         joinable = False
-        for begin, end, cyclic in self.submodel.stages.tolist():
-            iterations, error = _iterations_for_cycles(self.matrix, begin, end, tolerance) if cyclic else (1, 0.0)
-            self.leak += error
-            self.decisions_per_jump += iterations * (end - begin) if cyclic else 1
-            self._work += (iterations - 1) * int(instant_work[end - base] - instant_work[begin - base])
-            if cyclic:  # each further iteration evaluates one row of each node, whose own sum is rounded too
-                rows = self.matrix.choice_start[begin - base : end - base + 1].astype(np.int64)
-                widths = np.diff(self.matrix.row_start[rows[0] : rows[-1] + 1])
-                widest = np.maximum.reduceat(widths, rows[:-1] - rows[0])
-                self._rounding += (iterations - 1) * 2 * int((widest + 1).sum()) * ROUNDING_UNIT
+        for begin, end, cyclic, _ in self.submodel.stages.tolist():
             sign = int(self.sign) if begin < base + self.submodel.bounding_instant else 0
-            joinable &= sign == phases[-1][-1]
+            joinable &= sign == phases[-1][-1] and not cyclic
             shared = not cyclic and threads > 1 and end - begin >= _SHARED_STAGE_NODES
             if shared:
                 phases.append([*(base + even_split(instant_work, begin - base, end - base, threads)), 1, sign])
             else:
                 phases.append(
-                    [phases.pop()[0] if joinable and not cyclic else begin, *[end] * threads, iterations, sign]
+                    [phases.pop()[0] if joinable else begin, *[end] * threads, iterations if cyclic else 1, sign]
                 )
             joinable = not (shared or cyclic)
         return np.array(phases, np.int64)
 
     def at_time_bound(self) -> Values:
         """The values of the nodes below the instant ones when no time is left."""
-        values = np.zeros((self.submodel.first_instant, 2))
-        values[GOAL_NODE] = values[FRINGE_NODE, UPPER] = self.sign
+        values = np.zeros((self.submodel.first_instant, self.lanes))
+        values[GOAL_NODE] = values[FRINGE_NODE, UPPER:] = self.sign
         if self._query.goes_on:
             values[FIRST_TIMED:, UPPER] = self.sign
         return values
 
-    def apply(self, start: Values, steps: int, settings: BellmanSettings, sinks: Values = _NO_SINKS) -> Values:
+    def apply(self, start: Values, steps: int, settings: BellmanSettings, sinks: Values | None = None) -> Values:
         """w[steps] for all nodes, from w[0] for those below the instant ones. It lasts until the next call."""
         values = self.vectors.values
         values[0, : len(start)] = start
         values[1, :FIRST_TIMED] = start[:FIRST_TIMED]
         if settings.mean > 0:
             self.vectors.average[...] = start
+        self._take_steps(steps, settings, np.zeros((0, FIRST_TIMED, self.lanes)) if sinks is None else sinks)
+        self.steps += steps
+        result: Values = values[steps % 2]
+        return result
+
+    def _run(
+        self,
+        phases: Indices,
+        settings: BellmanSettings,
+        span: tuple[int, int],
+        ratio: float,
+        first_phase: int,
+        sinks: Values,
+    ) -> float:
+        return self._group.run(
+            bellman_kernel, self.matrix, phases, self.vectors, settings, *span, ratio, first_phase, sinks
+        )
+
+    def _take_steps(self, steps: int, settings: BellmanSettings, sinks: Values) -> None:
         ratio = 1.0
         for first, last in slices(steps, self._work):
             self._query.poll(self.done)
-            ratio = self._group.run(
-                bellman_kernel,
-                self.matrix,
-                self._phases,
-                self.vectors,
-                settings,
-                first + (first > 0),
-                last,
-                ratio,
-                sinks,
-            )
-        self.steps += steps
-        result: Array = values[steps % 2]
-        return result
+            ratio = self._run(self._phases, settings, (first + (first > 0), last), ratio, 0, sinks)
 
     def largest(self, *numbers: float) -> tuple[float, ...]:
         """Each number's maximum over all parts."""
         return tuple(map(float, numbers))
 
     def at_root(self, values: Values) -> Values:
-        """Both lanes of the root, from a result of `apply`."""
-        lanes: Values = values[self.submodel.root].copy()
+        """The root in both sub-models, from a result of `apply`."""
+        lanes: Values = values[self.submodel.root, [0, -1]]
         return lanes
 
     def best_at_root(self, values: Values) -> Values:
@@ -160,4 +183,4 @@ class BellmanOperator:
 @contextmanager
 def threaded_operator(submodel: SubModel, query: Query) -> Iterator[BellmanOperator]:
     with ThreadGroup(query.threads, submodel.size) as group:
-        yield BellmanOperator(submodel, query, group, submodel.rate * query.time_bound)
+        yield BellmanOperator(submodel, query, group)

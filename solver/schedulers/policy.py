@@ -82,6 +82,7 @@ class StateMapping:
     fixed: Sequence[tuple[Array, Array]]  # states and their ranks
     cycles: EndComponents | None
     maximise: bool
+    node_of_state: Indices  # only for a sub-model that is a part of a larger one
 
     @property
     def can_stall(self) -> bool:

@@ -8,6 +8,8 @@ from subreach.model.rows import ABSORBING, CONTROLLED, INSTANT, TIMED
 from subreach.runtime.arrays import Array, Indices, Values, offsets, spans
 from subreach.runtime.errors import InputError
 
+from .weights import Weights, encoded, joined
+
 Semantics = Literal["early", "late"]
 ROOT = 0  # not a state of the model: an instant choice among its initial states
 RATE_OVERFLOW = "the rates of a state sum to more than the largest double, 1.8e308"
@@ -21,7 +23,7 @@ class Automaton(NamedTuple):
     end: Indices  # int32[states]
     branch_start: Indices  # int64[choices + 1]
     target: Indices  # int32[branches]
-    weight: Values  # float64[branches]: rates, or in an instant state proportional to probabilities
+    weight: Weights  # per branch: rates, or in an instant state proportional to probabilities
 
 
 def with_choices(
@@ -34,7 +36,7 @@ def with_choices(
             *per_state,
             np.append(automaton.branch_start, automaton.branch_start[-1] + np.cumsum(counts)),
             np.append(automaton.target, target.astype(np.int32)),
-            np.append(automaton.weight, weight),
+            joined(automaton.weight, encoded(weight)),
         )
     )
 
@@ -75,7 +77,7 @@ def _late(automaton: Automaton, states: Indices) -> tuple[Automaton, Array]:
     the rate left over. So v' = L (max_a P_a v - v) = max_a Q_a v, which is the late scheduler's equation."""
     choices, counts = choices_of(automaton, states)
     branches, widths = branches_of(automaton, choices)
-    rates, ends = automaton.weight[branches], offsets(widths)
+    rates, ends = automaton.weight.of(branches), offsets(widths)
     with np.errstate(over="ignore"):
         exit_rate = np.add.reduceat(rates, ends[:-1])
     if np.isinf(exit_rate).any():

@@ -68,4 +68,6 @@ def strong_components(automaton: Automaton, usable: Mask | None = None) -> Compo
     order = np.empty(np.count_nonzero(automaton.kind == INSTANT), np.int32)
     component = np.full(len(automaton.kind), -1, np.int32)
     cyclic = _tarjan(automaton, np.empty(0, bool) if usable is None else usable, order, component)
+    if cyclic:  # members go by number, wherever the search came in
+        order = order[np.lexsort((order, component[order]))]
     return Components(order, component, cyclic)

@@ -22,6 +22,7 @@ from subreach.solver.numerics import wide
 
 from .automaton import ROOT, Automaton
 from .components import Components
+from .weights import weight_of
 
 FULL = -1
 # Targets that are no states, counted on from the last state. A subnormal weight has lost its digits and is only
@@ -30,6 +31,7 @@ LOST, REACHED, UNKNOWN = range(3)
 _WIDEST_ELIMINATED = 16  # a wider distribution is cheaper to evaluate once than to copy
 _WIDEST_ELIMINATED_ON_CYCLE = 256  # eliminating opens a cycle, which is worth more
 _COMPARED_CHOICES = 64
+_MOST_ROUNDINGS = 2**31 - 1  # a count that gets here is unknown
 
 
 class InstantRows(NamedTuple):
@@ -109,7 +111,7 @@ def substitute(automaton: Automaton, instant_rows: InstantRows, state: int, choi
         return FULL, 0
     end = begin
     for branch in range(first, last):
-        given = automaton.weight[branch]
+        given = weight_of(automaton.weight, branch)
         if given > 0:
             target[end] = automaton.target[branch] if given >= SMALLEST_NORMAL else len(alias) + UNKNOWN
             weight[end], exponent[end] = wide.normalised(max(given, SMALLEST_NORMAL), 0)
@@ -251,14 +253,14 @@ def _eliminate(
     for state in range(len(alias)):
         kind = automaton.kind[state]
         alias[state] = len(alias) + LOST if kind == ABSORBING else len(alias) + REACHED if kind == GOAL else state
-    roundings = np.zeros(len(alias), np.int64)
+    roundings = np.zeros(len(alias), np.int32)
     row = begin = after_jump = 0
     while begin < len(order):
         end, below, own = begin, 0, 0
         while end < len(order) and component[order[end]] == begin:
             first, last = automaton.first[order[end]], automaton.end[order[end]]
             for branch in range(automaton.branch_start[first], automaton.branch_start[last]):
-                below = max(below, roundings[automaton.target[branch]])
+                below = max(below, int(roundings[automaton.target[branch]]))
             end += 1
         members = order[begin:end]
         if len(members) == 1 or not _redirect_to_only_exit(automaton, alias, component, members):
@@ -271,7 +273,7 @@ def _eliminate(
                 stage = _stage(instant_rows, component, state)
                 height, cyclic = max(height, stage // 2), max(cyclic, stage % 2)
         for state in members:
-            instant_rows.stage[state], roundings[state] = 2 * height + cyclic, below + own
+            instant_rows.stage[state], roundings[state] = 2 * height + cyclic, min(below + own, _MOST_ROUNDINGS)
         if members[0] != ROOT:
             after_jump = max(after_jump, below + own)
         begin = end
@@ -288,7 +290,8 @@ def eliminate(
     rows = int((automaton.end - automaton.first)[automaton.kind == INSTANT].sum()) + 1
     per_state = (np.empty(len(automaton.kind), np.int32) for _ in range(4))
     per_row = np.empty(rows, np.int32), np.zeros(rows + 1, np.int64)
-    per_branch = np.empty(room, np.int32), np.empty(room), np.empty(room, np.int64)
+    per_branch = np.empty(room, np.int32), np.empty(room), np.empty(room, np.int32)
     instant_rows = InstantRows._make((*per_state, *per_row, *per_branch))
     used, *roundings = _eliminate(automaton, components.order, components.component, instant_rows, keep_distributions)
+    roundings = [count if count < _MOST_ROUNDINGS else 2**53 for count in roundings]
     return None if used == FULL else (instant_rows, used, Roundings(*roundings))

@@ -89,7 +89,7 @@ class EndComponents:
             0,
             np.append(widths, np.ones(len(leaders), np.int64)),
             np.append(self.automaton.target[branches], leaders),
-            np.append(self.automaton.weight[branches], np.ones(len(leaders))),
+            np.append(self.automaton.weight.of(branches), np.ones(len(leaders))),
         )
         to_leader = base + len(widths) + np.repeat(np.arange(len(leaders)), np.diff(self.member_start))
         result.first[self.members], result.end[self.members] = to_leader, to_leader + 1

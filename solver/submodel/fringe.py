@@ -14,6 +14,7 @@ from subreach.runtime.arrays import Indices
 
 from .automaton import Automaton
 from .matrix import FIRST_TIMED, FRINGE_NODE, LOST_NODE, FringeTransitions, Matrix, SubModel
+from .weights import encoded
 
 
 class FringeValues(NamedTuple):
@@ -29,9 +30,11 @@ class FringeValues(NamedTuple):
 
 def _only_a_root() -> SubModel:
     none, choice_start = np.zeros(0, np.uint32), np.array([FIRST_TIMED, FIRST_TIMED + 1], np.uint32)
-    matrix = Matrix(np.zeros(FIRST_TIMED + 2, np.uint32), none, np.zeros(0), np.zeros(FIRST_TIMED), choice_start)
-    stages = np.array([[FIRST_TIMED, FIRST_TIMED + 1, 0]])
-    return SubModel(matrix, FringeTransitions(none, none, np.zeros(0)), True, 0.0, FIRST_TIMED, stages, 0, None)
+    matrix = Matrix(
+        np.zeros(FIRST_TIMED + 2, np.uint32), none, encoded(np.zeros(0)), np.zeros(FIRST_TIMED), choice_start
+    )
+    stages = np.array([[FIRST_TIMED, FIRST_TIMED + 1, 0, 0]])
+    return SubModel(matrix, FringeTransitions(none, none, np.zeros(0)), True, 0.0, FIRST_TIMED, stages, 1, 0, None)
 
 
 NO_BOUNDING_NODES = _only_a_root()
@@ -42,20 +45,21 @@ def renumbered(nodes: Indices, bounding: SubModel, own_timed: int) -> Indices:
     return np.where(nodes >= bounding.first_instant, nodes + own_timed, np.maximum(nodes, FRINGE_NODE))
 
 
-def _copy_rows(bounding: SubModel, first: int, end: int, matrix: Matrix, row: int) -> None:
+def _copy_rows(bounding: SubModel, first: int, end: int, matrix: Matrix, row: int, first_code: int) -> None:
     source, at = bounding.matrix, int(matrix.row_start[row])
     begin, stop = int(source.row_start[first]), int(source.row_start[end])
     own_timed = len(matrix.exit_probability) - bounding.first_instant
     matrix.row_start[row : row + end - first + 1] = source.row_start[first : end + 1] - begin + at
     matrix.target[at : at + stop - begin] = renumbered(source.target[begin:stop], bounding, own_timed)
-    matrix.weight[at : at + stop - begin] = source.weight[begin:stop]
+    matrix.weight.code[at : at + stop - begin] = source.weight.code[begin:stop].astype(np.int64) + first_code
+    matrix.weight.table[first_code : first_code + len(source.weight.table)] = source.weight.table
 
 
-def copy_timed_rows(bounding: SubModel, matrix: Matrix) -> None:
-    _copy_rows(bounding, 0, bounding.first_instant, matrix, 0)
+def copy_timed_rows(bounding: SubModel, matrix: Matrix, first_code: int) -> None:
+    _copy_rows(bounding, 0, bounding.first_instant, matrix, 0, first_code)
     matrix.exit_probability[: bounding.first_instant] = bounding.matrix.exit_probability
 
 
-def copy_instant_rows(bounding: SubModel, matrix: Matrix) -> None:
+def copy_instant_rows(bounding: SubModel, matrix: Matrix, first_code: int) -> None:
     rows_of_root = int(bounding.matrix.choice_start[-2])
-    _copy_rows(bounding, bounding.first_instant, rows_of_root, matrix, len(matrix.exit_probability))
+    _copy_rows(bounding, bounding.first_instant, rows_of_root, matrix, len(matrix.exit_probability), first_code)

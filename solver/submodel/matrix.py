@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from subreach.runtime.arrays import Indices, Values
 
+from .weights import Weights
+
 LOST_NODE, GOAL_NODE, FRINGE_NODE, FIRST_TIMED = -1, 0, 1, 2
 ROUNDING_UNIT = 2.0**-53
 
@@ -17,7 +19,7 @@ ROUNDING_UNIT = 2.0**-53
 class Matrix(NamedTuple):
     row_start: Indices  # uint32[rows + 1]
     target: Indices  # uint32[branches]
-    weight: Values  # a probability; in a timed row, the rate divided by the sub-model's `rate`
+    weight: Weights  # a probability; in a timed row, the rate divided by the sub-model's `rate`
     exit_probability: Values  # per node below the instant ones: its exit rate divided by `rate`
     choice_start: Indices  # uint32[instant nodes + 1]: their rows
 
@@ -37,7 +39,8 @@ class SubModel:
     maximise: bool
     rate: float  # the largest exit rate of an explored state, or 0
     root: int  # the instant node that picks the initial state
-    stages: Indices  # int64[stages, 3]: the instant nodes begin to end - 1, and whether cycles join them
+    stages: Indices  # int64[stages, 4]: the instant nodes begin to end - 1, whether cycles join them, and their height
+    lanes: int  # 2, or 1 if nothing is unexplored and the two sub-models are the same
     roundings: int  # the most that one jump and the instant states after it add to a value, eliminated ones included
     exact: float | None  # the value, if the graph alone shows that it is 0 or 1
     bounding_timed: int = 0  # so many of the first timed nodes stand for unexplored states: see `fringe`

@@ -15,7 +15,9 @@ from subreach.solver.numerics import wide
 from .automaton import Automaton
 from .elimination import FULL, InstantRows, row_roundings, substitute
 from .matrix import FIRST_TIMED, FRINGE_NODE, LOST_NODE, FringeTransitions, Matrix
+from .weights import Dictionary, set_weight, weight_of
 
+NO_CODES = FULL - 1  # the table of weights is full
 _AHEAD = 6
 
 
@@ -31,13 +33,16 @@ def _copy_row(
     end: int,
     row: int,
     matrix: Matrix,
+    dictionary: Dictionary,
     fringe: FringeTransitions,
     count: int,
 ) -> int:
-    """Appends one row to the matrix. Returns the new `count` of fringe transitions, or FULL."""
+    """Appends one row to the matrix. Returns the new `count` of fringe transitions, FULL or NO_CODES."""
     at, to_fringe, total = np.int64(matrix.row_start[row]), 0.0, 0.0
     if at + end - begin > len(matrix.target) or count + end - begin > len(fringe.row):
         return FULL
+    if dictionary.size[0] + end - begin > len(matrix.weight.table):
+        return NO_CODES
     for i in range(begin, end):
         node, exact = node_of[source.target[i]], wide.as_double(source.weight[i], source.exponent[i])
         weight = max(exact, SMALLEST_NORMAL)
@@ -48,12 +53,14 @@ def _copy_row(
         if node == FRINGE_NODE or exact < SMALLEST_NORMAL:  # what underflows is unknown, like the fringe
             to_fringe += weight
         elif node != LOST_NODE:
-            matrix.target[at], matrix.weight[at] = max(node, LOST_NODE - 1 - node), weight
+            matrix.target[at] = max(node, LOST_NODE - 1 - node)
+            set_weight(matrix.weight, dictionary, at, weight)
             at += 1
     if row < len(matrix.exit_probability):
         matrix.exit_probability[row] = total
     if to_fringe > 0:
-        matrix.target[at], matrix.weight[at] = FRINGE_NODE, to_fringe
+        matrix.target[at] = FRINGE_NODE
+        set_weight(matrix.weight, dictionary, at, to_fringe)
         at += 1
     matrix.row_start[row + 1] = at
     return count
@@ -67,23 +74,25 @@ def _fetch_ahead(automaton: Automaton, states: Indices, at: int) -> None:
         prefetch(address_of(automaton.branch_start) + 8 * automaton.first[states[at + 2 * _AHEAD]])
         branch = automaton.branch_start[automaton.first[states[at + _AHEAD]]]
         prefetch(address_of(automaton.target) + 4 * branch)
-        prefetch(address_of(automaton.weight) + 8 * branch)
-        prefetch(address_of(automaton.weight) + 8 * branch + 64)
+        prefetch(address_of(automaton.weight.code) + automaton.weight.code.itemsize * branch)
 
 
 @inline
 def _copy_plain_row(automaton: Automaton, node_of: Indices, state: int, row: int, matrix: Matrix) -> bool:
-    """Most timed states lead only to other nodes, and need neither substitution nor sorting."""
+    """Most timed states lead only to other nodes, and need neither substitution nor sorting.
+
+    The matrix's table of weights begins with the automaton's.
+    """
     choice, at, total = automaton.first[state], np.uint64(matrix.row_start[row]), 0.0
     begin, end = np.uint64(automaton.branch_start[choice]), np.uint64(automaton.branch_start[choice + 1])
     if at + end - begin > len(matrix.target):
         return False
     for branch in range(begin, end):
-        node = node_of[np.uint32(automaton.target[branch])]
-        if node < FIRST_TIMED or node == row or automaton.weight[branch] < SMALLEST_NORMAL:
+        node, weight = node_of[np.uint32(automaton.target[branch])], weight_of(automaton.weight, branch)
+        if node < FIRST_TIMED or node == row or weight < SMALLEST_NORMAL:
             return False
-        matrix.target[at], matrix.weight[at] = node, automaton.weight[branch]
-        total += automaton.weight[branch]
+        matrix.target[at], matrix.weight.code[at] = node, automaton.weight.code[branch]
+        total += weight
         at += np.uint64(1)
     matrix.row_start[row + 1], matrix.exit_probability[row] = at, total
     return True
@@ -97,11 +106,12 @@ def write_timed_rows(
     states: Indices,
     node_of: Indices,
     matrix: Matrix,
+    dictionary: Dictionary,
     fringe: FringeTransitions,
 ) -> tuple[int, int]:
     """Writes the last timed rows, with the space of `source` from `free` on as scratch.
 
-    Returns the number of fringe transitions or FULL, and the most roundings of a row.
+    Returns the number of fringe transitions, FULL or NO_CODES; and the most roundings of a row.
     """
     first_row, count, roundings = len(matrix.exit_probability) - len(states), 0, 0
     for index in range(len(states)):
@@ -113,9 +123,9 @@ def write_timed_rows(
         if _copy_plain_row(automaton, node_of, state, row, matrix):
             continue
         end, in_weights = substitute(automaton, source, state, choice, free)
-        count = FULL if end == FULL else _copy_row(source, node_of, free, end, row, matrix, fringe, count)
-        if count == FULL:
-            return FULL, 0
+        count = FULL if end == FULL else _copy_row(source, node_of, free, end, row, matrix, dictionary, fringe, count)
+        if count < 0:
+            return count, 0
         roundings = max(roundings, row_roundings(max(given, end - free), in_weights))
     return count, roundings
 
@@ -126,18 +136,27 @@ def write_instant_rows(
     states: Indices,
     node_of: Indices,
     matrix: Matrix,
+    dictionary: Dictionary,
     fringe: FringeTransitions,
     count: int,
     ranks: Indices,
 ) -> int:
-    """Writes the last rows, and each one's rank among its state's choices. Returns the new `count`, or FULL."""
+    """Writes the last rows, and each one's rank among its state's choices. Returns the new `count`, as above."""
     row: int = np.int64(matrix.choice_start[len(matrix.choice_start) - 1 - len(states)])  # type: ignore[assignment]
     for state in states:
         for choice in range(source.first[state], source.end[state]):
             begin, end = source.row_start[choice], source.row_start[choice + 1]
-            count = _copy_row(source, node_of, begin, end, row, matrix, fringe, count)
-            if count == FULL:
-                return FULL
+            count = _copy_row(source, node_of, begin, end, row, matrix, dictionary, fringe, count)
+            if count < 0:
+                return count
             ranks[row - len(matrix.exit_probability)] = source.rank[choice]
             row += 1
     return count
+
+
+@kernel
+def leads_to(matrix: Matrix, node: int) -> bool:
+    for target in matrix.target:  # noqa: SIM110
+        if target == node:
+            return True
+    return False
