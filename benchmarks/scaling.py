@@ -11,9 +11,9 @@ import measure
 import numpy as np
 
 import subreach
-from subreach.distrib.coordinator import STEPS_PER_BATCH
 from subreach.distrib.pool import Batches, Pool, Task
 from subreach.distrib.ray.session import ray_session
+from subreach.distrib.sampling import STEPS_PER_BATCH
 from subreach.distrib.workers import open_pool
 from subreach.explore.abstraction.guide import no_guide
 from subreach.explore.graph import Graph

@@ -112,7 +112,7 @@ def _new_report(arguments: Sequence[str]) -> "Report":
 
 
 def _save_scheduler(result: Result, path: str) -> None:
-    if record_of(result).last_solve:
+    if record_of(result).has_solution:
         result.scheduler.save(path)
     else:
         complain(f"{path}: not written, since the run was stopped before it had a scheduler")

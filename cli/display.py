@@ -48,6 +48,8 @@ class Display:
             if not self._said_compiling:
                 self._print("compiling kernels; this happens once and can take a minute")
             self._said_compiling = True
+        elif ":" in progress.phase:  # a remark
+            self._print(progress.phase)
         elif progress.phase == "round":
             self._print(_round_line(progress))
             self._last_line = progress.seconds

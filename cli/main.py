@@ -43,6 +43,12 @@ def commands() -> None:
     "--fringe", "auto|trivial", "Bound unexplored states from the model's structure, or by 0 and 1.", default="auto"
 )
 @flags.job
+@flags.value(
+    "--solve-on",
+    "auto|head|workers",
+    "Where sub-models are solved; auto leaves the head once it is outgrown.",
+    default="auto",
+)
 @flags.value("--store", "DIR", "Commit each round to this folder or s3:// URI.")
 @flags.switch("--resume", "Continue the run in --store.")
 @flags.value("--scheduler-out", "FILE", "Write the scheduler: Arrow, or CSV if the name ends in .csv.")

@@ -1,8 +1,9 @@
 # From the repository's root:  docker build -f deploy/Dockerfile -t subreach .
 FROM python:3.11-slim
 
-# KubeRay's health probes call wget.
-RUN apt-get update && apt-get install --yes --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
+# KubeRay's health probes call wget, and Ray's cluster launcher calls rsync and ssh.
+RUN apt-get update && apt-get install --yes --no-install-recommends wget rsync openssh-client \
+    && rm -rf /var/lib/apt/lists/*
 
 COPY . /opt/subreach
 RUN pip install --no-cache-dir --constraint /opt/subreach/constraints.txt "/opt/subreach[cluster]"

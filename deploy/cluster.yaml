@@ -1,7 +1,7 @@
 # For Ray's cluster launcher on AWS, with the image pushed to your own registry:
 #   RAY_AUTH_MODE=token ray get-auth-token --generate
 #   ray up deploy/cluster.yaml
-#   ray exec deploy/cluster.yaml 'subreach check polling -c capacity=24,speed=8 --epsilon 0.01 --address auto'
+#   ray exec deploy/cluster.yaml 'subreach check polling -c capacity=24,speed=8 --epsilon 0.01 --address auto --workers 64'
 #   ray down deploy/cluster.yaml
 cluster_name: subreach
 max_workers: 4
@@ -24,8 +24,8 @@ available_node_types:
   head:  # holds and solves the sub-model, so it needs the memory
     resources: {CPU: 0}
     node_config: {InstanceType: r7a.4xlarge}
-  worker:  # subreach uses the nodes that are there and asks for no more, so their number is fixed
-    min_workers: 4
+  worker:  # subreach asks for the CPUs that --workers names
+    min_workers: 0
     max_workers: 4
     resources: {}
     node_config: {InstanceType: c7a.4xlarge}

@@ -1,17 +1,19 @@
 #!/usr/bin/env bash
 # sbatch deploy/slurm.sh MODEL [further flags of subreach check]
-# Submit from a shared folder, with subreach on the PATH. A job that is requeued goes on from its last round.
+# Submit from a shared folder, with subreach on the PATH. A job that is requeued goes on from its last round, and so
+# does a new one that is given the same --store. Set SUBREACH_HEAD if the others reach the first node by another name.
 #SBATCH --job-name=subreach
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1
 #SBATCH --exclusive
+#SBATCH --mem=0
 #SBATCH --time=04:00:00
 #SBATCH --requeue
 #SBATCH --signal=B:TERM@120
 set -euo pipefail
 
-head=$(hostname)  # Slurm runs this script on the first node
-address="$head:$((20000 + SLURM_JOB_ID % 10000))"
+head=${SLURMD_NODENAME:-$(hostname)}  # Slurm runs this script on the first node
+address="${SUBREACH_HEAD:-$(hostname)}:$((20000 + SLURM_JOB_ID % 10000))"
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 
@@ -24,5 +26,10 @@ if ((SLURM_JOB_NUM_NODES > 1)); then
         ray start --address="$address" --block &
 fi
 
+store=(--store "subreach-$SLURM_JOB_ID")
+for argument in "$@"; do
+    if [[ $argument == --store || $argument == --store=* ]]; then store=(); fi
+done
+
 # With exec, the warning signal reaches subreach, which then prints its bounds. Slurm ends Ray with the job.
-exec subreach check "$@" --address "$address" --store "subreach-$SLURM_JOB_ID" --resume
+exec subreach check "$@" --address "$address" "${store[@]}" --resume

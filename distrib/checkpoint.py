@@ -4,7 +4,7 @@ A round is committed after its exploration and before its solves. Resuming rebui
 solves from the same starting point, so it goes on exactly as the first process would have.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -55,6 +55,10 @@ class Checkpoint:
     def __init__(self, writer: StoreWriter, description: dict[str, Any]) -> None:
         self._writer, self._description = writer, description
 
+    @property
+    def stored_states(self) -> int:
+        return sum(part.states for part in self._writer.manifest.parts)
+
     def saved_run_state(self) -> tuple[RunState, Progress]:
         """And the last bounds."""
         content = self._writer.manifest.content
@@ -75,11 +79,11 @@ class Checkpoint:
 
     def commit_round(self, graph: Graph, run_state: RunState, pool: Pool, reached: Progress) -> None:
         location, manifest = self._writer.location, self._writer.manifest
-        stored = sum(part.states for part in manifest.parts)
+        stored = self.stored_states
         keys, destination = graph.explored_keys(stored), Destination(location, manifest.token, ())
         tasks = (
             Task(
-                (destination, f"partition={partition}/round-{run_state.round:05}.arrow", keys[at], stored + at),
+                (destination, self._writer.part_name(partition, f"round-{run_state.round:05}"), keys[at], stored + at),
                 partition,
             )
             for partition, at in enumerate(indices_by_partition(keys, manifest.partitions))
@@ -92,9 +96,19 @@ class Checkpoint:
         self._writer.commit([], self._writer.manifest.content | self._description | {"reached": asdict(reached)})
 
 
+def lease_waiter(monitor: RunMonitor) -> Callable[[], None]:
+    def wait() -> None:
+        monitor.remark("waiting for the store: the lease of its last writer must run out")
+        monitor.poll()
+
+    return wait
+
+
 @contextmanager
 def open_checkpoint(
-    location: Location, fingerprints: dict[str, str], description: dict[str, Any], resume: bool
+    location: Location, fingerprints: dict[str, str], description: dict[str, Any], resume: bool, monitor: RunMonitor
 ) -> Iterator[Checkpoint]:
-    with open_store(location, "run", fingerprints, PARTITIONS, resume) as writer:
+    with open_store(
+        location, "run", fingerprints, PARTITIONS, resume, lease_waiter(monitor) if resume else None
+    ) as writer:
         yield Checkpoint(writer, description)

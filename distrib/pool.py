@@ -2,16 +2,17 @@
 
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
+from subreach.explore.keyset import KeyIndex
 from subreach.model.generator.next_state import NextStateGenerator
 
 from .sampler import Sampler
 from .shard import Shard
 
-Role = Literal["sampler", "shard"]
+Role = Literal["sampler", "shard", "block"]
 POLL_SECONDS = 0.1
 TASKS_PER_WORKER = 2  # one runs while the next is on its way
 _WORKERS_PER_HEAD = 64  # with more, batches grow, or handing them out would be the limit
@@ -26,16 +27,41 @@ class Pool(Protocol):
     @property
     def workers(self) -> int: ...
 
-    def refresh(self) -> None:
-        """Takes in the machines that have joined."""
-
     def publish(self, value: Any) -> Any:
         """A stand-in for an argument of many tasks, which then travels once."""
+
+    def publish_index(self, index: KeyIndex) -> Any:
+        """Like `publish`, for an index that only grows: its earlier keys do not travel again."""
+
+    def misplaced_partitions(self) -> list[int]:
+        """Takes in the machines that have joined, and returns the partitions that should move to them."""
+
+    def reassign(self, partitions: Iterable[int]) -> None:
+        """Their next tasks go to the shards that have the fewest, which know nothing of them yet."""
 
     def run(self, role: Role, method: str, tasks: Iterable[Task]) -> Iterator[Any]:
         """The results in any order. Tasks are drawn only as workers become free, and rerun if one is lost."""
 
     def close(self) -> None: ...
+
+
+class BlocksLostError(Exception):
+    """A block has failed, and the others have been ended with it."""
+
+
+@runtime_checkable
+class Cluster(Pool, Protocol):
+    """Workers in other processes."""
+
+    @property
+    def memory(self) -> float:
+        """The bytes that they have together."""
+
+    def gather_blocks(self) -> int:
+        """Waits for the blocks that can be had, introduces them to each other, and returns their number."""
+
+    def on_blocks(self, method: str, tasks: Sequence[Task]) -> list[Any]:
+        """One task for each block, all at once. Raises BlocksLostError."""
 
 
 class LocalPool:
@@ -45,11 +71,17 @@ class LocalPool:
         self._shard, self._own = Shard(generator), threading.local()
         self._threads = ThreadPoolExecutor(threads, "subreach-worker")
 
-    def refresh(self) -> None:
-        return None
-
     def publish(self, value: Any) -> Any:
         return value
+
+    def publish_index(self, index: KeyIndex) -> Any:
+        return index
+
+    def misplaced_partitions(self) -> list[int]:
+        return []
+
+    def reassign(self, partitions: Iterable[int]) -> None:
+        return None
 
     def _call(self, role: Role, method: str, task: Task) -> Any:
         if role == "sampler" and not hasattr(self._own, "sampler"):

@@ -1,5 +1,6 @@
 """The worker that computes: simulated runs, replays, and the solves of a greedy reduction."""
 
+from subreach.explore.keyset import KeyIndex
 from subreach.explore.simulation.replay import ReplayCounts, ReplayTask, replay_runs
 from subreach.explore.simulation.sampling import SampleResult, SamplingTask, simulate_runs
 from subreach.explore.simulation.visited import Visited
@@ -16,10 +17,11 @@ class Sampler:
         self._stream: int | None = None
         self._visited = Visited(generator.words)
 
-    def sample(self, sampling: SamplingTask, first: int, end: int) -> SampleResult:
+    def sample(self, sampling: SamplingTask, known: KeyIndex, first: int, end: int) -> SampleResult:
         """Reports a state once per sampling, so that traffic does not grow with the number of runs."""
         if sampling.stream != self._stream:
             self._stream, self._visited = sampling.stream, Visited(self._generator.words)
+        sampling = sampling._replace(scheduler=sampling.scheduler._replace(known=known))
         return simulate_runs(self._generator, writable(sampling), self._visited, first, end)
 
     def replay(self, replay_task: ReplayTask, first: int, end: int) -> ReplayCounts:

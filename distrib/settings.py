@@ -30,6 +30,7 @@ class Method(Placement):
     solver: str | CustomSolver = "adaptive"
     explore: str = "auto"
     fringe: str = "auto"
+    solve_on: str = "auto"
     nsim: int | None = None
     seed: int = 0
     max_states: int | None = None

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subreach.explore.keyset import KeySet
+from subreach.explore.linking import Expansion
 from subreach.model.generator.keys import indices_by_partition
 from subreach.model.generator.next_state import NextStateGenerator
-from subreach.model.rows import key_order, sorted_keys
-from subreach.runtime.arrays import Array, Indices, Keys
+from subreach.model.rows import ABSORBING, GOAL, UNEXPLORED, key_order, sorted_keys
+from subreach.runtime.arrays import Array, Indices, Keys, offsets
 from subreach.storage.location import Location
 from subreach.storage.manifest import Part, is_visible
 
@@ -46,6 +47,40 @@ class Shard:
         """The distinct states among those that the samplers found."""
         return KeySet(self._generator.words).add(keys)
 
+    def expand(self, piece: int, keys: Keys, partitions: int) -> tuple[int, Expansion]:
+        rows, distinct = self._generator.expand(keys), KeySet(self._generator.words)
+        distinct.reserve(4 * len(keys))
+        source, target = distinct.number(keys), distinct.number(rows.target)
+        groups = indices_by_partition(distinct.keys, partitions)
+        order, position = np.concatenate(groups), np.empty(len(distinct), np.int32)
+        position[order] = np.arange(len(order))
+        is_goal, is_safe = self._generator.test(distinct.keys[order])[:2]
+        status = np.where(is_goal, GOAL, np.where(is_safe, UNEXPLORED, ABSORBING)).astype(np.int8)
+        states = distinct.keys[order], offsets(np.array(list(map(len, groups)))), status
+        return piece, Expansion(
+            *states, position[source], rows.kind, rows.choice_start, rows.branch_start, position[target], rows.weight
+        )
+
+    def look_up(self, partition: int, expected: int, missed: Keys, keys: Keys) -> tuple[int, Indices | None]:
+        """Each key's place in the partition, after `missed` has been added; None unless it held `expected` keys."""
+        if expected == 0:
+            self._held.pop(partition, None)
+        held = self._share(partition)
+        if len(held) != expected:
+            return partition, None
+        held.add(missed)
+        return partition, held.number(keys)
+
+    def held_since(self, share: int, since: int, release: bool) -> tuple[int, int, Keys]:
+        """Returns the share, its size and its later keys."""
+        held = self._held.pop(share, KeySet(self._generator.words)) if release else self._share(share)
+        return share, len(held), held.keys[since:]
+
+    def restore(self, share: int, keys: Keys) -> tuple[int, int]:
+        """Replaces the share. Returns it and its size."""
+        self._held[share] = KeySet(self._generator.words)
+        return share, len(self._held[share].add(keys))
+
     def write(self, destination: Destination, name: str, keys: Keys, order: Indices | None) -> Written:
         from subreach.storage.tables import encode
 
@@ -64,7 +99,9 @@ class Shard:
         return Written(part, None)
 
     def _share(self, share: int) -> KeySet:
-        return self._held.setdefault(share, KeySet(self._generator.words))
+        if share not in self._held:
+            self._held[share] = KeySet(self._generator.words)
+        return self._held[share]
 
     def _successors(self, keys: Keys, shares: int, only: Sequence[int] | None) -> list[Array]:
         found: list[list[Array]] = [[keys[:0]] for _ in range(shares)]
@@ -87,9 +124,9 @@ class Shard:
         return BfsLayer(share, len(held), len(held), self._successors(held.keys, shares, lost))
 
     def write_held(
-        self, destination: Destination, share: int, partition: int, partitions: int
+        self, destination: Destination, name: str, share: int, partition: int, partitions: int
     ) -> tuple[int, int, Written]:
         """Returns the partition, the size of its share, and the file."""
         held = self._share(share).keys
         keys = held[indices_by_partition(held, partitions)[partition]]
-        return partition, len(held), self.write(destination, f"partition={partition}/states.arrow", keys, None)
+        return partition, len(held), self.write(destination, name, keys, None)

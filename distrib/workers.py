@@ -27,7 +27,7 @@ def open_pool(
         if on_ray:
             from subreach.distrib.ray.pool import RayPool
 
-            pool = RayPool(generator.program, options.workers, partitions, monitor.poll)
+            pool = RayPool(generator, options.workers, partitions, monitor)
             pool.start_actors(*roles)
         else:
             pool = LocalPool(generator, options.thread_count, monitor.poll)

@@ -119,6 +119,11 @@ class Graph:
         self._keys.drop_index()
         self.arrays = self.arrays._replace(known=self._keys.index)
 
+    def close(self) -> None:
+        """Gives back what only further exploring would need."""
+        self.drop_index()
+        self.arrays = self.arrays._replace(history=self.arrays.history[:0].copy())
+
     def build_index(self) -> None:
         if not self._keys.is_indexed:
             self._keys.build_index()
@@ -134,7 +139,7 @@ class Graph:
                 target[:count].astype(np.int64),
                 Weights(code[:count].copy(), table),
             )
-            history = self.arrays.history[: self.explored].astype(np.int64) if self.fringe else self.arrays.history
+            history = self.arrays.history[: self.explored].astype(np.int64)
             self.arrays = self.arrays._replace(automaton=Automaton(kind, first, end, *rest), history=history)
             self.forget_rows()
 

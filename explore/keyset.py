@@ -15,6 +15,7 @@ from subreach.runtime.jit import inline, kernel, writable
 
 MOST_KEYS = 2**31 - 2
 _NUMBER_BITS = 0xFFFFFFFF
+_NO_NUMBERS = np.empty(0, np.int32)
 _AHEAD = 12  # slots are fetched this many keys early
 
 
@@ -79,11 +80,14 @@ def _fetch_ahead(index: KeyIndex, keys: Keys, at: int) -> None:
 
 
 @kernel
-def _insert_all(index: KeyIndex, keys: Keys) -> None:
+def _insert_all(index: KeyIndex, keys: Keys, numbers: Indices) -> None:
+    """Writes each key's number, if there is room for those."""
     words = keys.shape[1]
     for i in range(len(keys)):
         _fetch_ahead(index, keys, i)
-        insert(index, key_address(keys, i), hash_key(key_address(keys, i), words))
+        number = insert(index, key_address(keys, i), hash_key(key_address(keys, i), words))
+        if len(numbers):
+            numbers[i] = number
 
 
 @kernel
@@ -127,7 +131,7 @@ class KeySet:
             raise MemoryError
         keys, size = self.index.keys[:MOST_KEYS], len(self)
         self.index = KeyIndex(keys, np.zeros(2 << (len(keys) - 1).bit_length(), np.int64), np.array([self._reserved]))
-        _insert_all(self.index, keys[self._reserved : size])
+        _insert_all(self.index, keys[self._reserved : size], _NO_NUMBERS)
 
     def reserve(self, more: int) -> None:
         needed, was_indexed = len(self) + more, self.is_indexed
@@ -141,12 +145,18 @@ class KeySet:
             if was_indexed:
                 self.build_index()
 
-    def add(self, keys: Keys) -> Array:
+    def add(self, keys: Keys, numbers: Indices = _NO_NUMBERS) -> Keys:
         """Returns those of the keys that are new."""
         before, keys = len(self), writable(np.ascontiguousarray(keys))
         while len(keys):  # in parts, since most keys may be known and need no room
             part = max(16_384, len(self) // 4)
             self.reserve(min(part, len(keys)))
-            _insert_all(self.index, keys[:part])
-            keys = keys[part:]
+            _insert_all(self.index, keys[:part], numbers[:part])
+            keys, numbers = keys[part:], numbers[part:]
         return self.keys[before:]
+
+    def number(self, keys: Keys) -> Indices:
+        """Adds the keys, and returns the number of each."""
+        numbers = np.empty(len(keys), np.int32)
+        self.add(keys, numbers)
+        return numbers

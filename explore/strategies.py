@@ -12,7 +12,7 @@ from subreach.model.rows import UNEXPLORED
 from subreach.runtime.arrays import Indices, Keys
 from subreach.solver.algorithms.hitting import FringeHits
 from subreach.solver.schedulers.policy import NO_POLICY, Policy
-from subreach.solver.solved import SolvedSubModel
+from subreach.solver.solved import Solved
 from subreach.solver.submodel.automaton import ROOT
 
 from .abstraction.guide import FringeGuide, bounds_of, nodes_of
@@ -54,7 +54,7 @@ class ExplorationRound:
 
     graph: Graph
     exploration: ExplorationState
-    solved: SolvedSubModel | None  # None in the first round
+    solved: Solved | None  # None in the first round
     time_bound: float
     late: bool
     seed: int
@@ -135,7 +135,7 @@ def _closing_growth(current: ExplorationRound, gap: float) -> float | None:
     return max(_LEAST_GROWTH, needed) if needed <= _MOST_GROWTH else None
 
 
-def _promising_hits(current: ExplorationRound, solved: SolvedSubModel) -> FringeHits:
+def _promising_hits(current: ExplorationRound, solved: Solved) -> FringeHits:
     """Each probability times the state's bound, without the states that together add next to nothing to the gap."""
     graph, hits = current.graph, solved.fringe_hits(0.0 if current.guide.sign else _OFF_POLICY_SHARE)
     nodes = nodes_of(graph.generator.frame, current.guide, graph.keys, hits.state)

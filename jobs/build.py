@@ -1,9 +1,4 @@
-"""`build`: the whole reachable model as partitioned Arrow tables.
-
-The search goes breadth-first in layers. Each shard holds the keys of its own shares of the partitions, and the head
-only passes on candidates. A share that comes back smaller than it was has lost its owner: the others then
-send it again all that they ever did, and it fills up anew.
-"""
+"""`build`: the whole reachable model as partitioned Arrow tables."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -12,30 +7,31 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from subreach.distrib.pool import TASKS_PER_WORKER, Pool, Task
-from subreach.distrib.shard import BfsLayer, Destination
+from subreach.distrib.checkpoint import lease_waiter
+from subreach.distrib.pool import Pool, Task
+from subreach.distrib.search import Search
+from subreach.distrib.shard import Destination
 from subreach.distrib.workers import PARTITIONS, finish_writing, open_pool
-from subreach.explore.graph import Graph
 from subreach.model.definition import Model
 from subreach.model.generator.keys import indices_by_partition
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.language.expressions import FALSE, TRUE
-from subreach.runtime.arrays import Array
+from subreach.runtime.arrays import Keys
 from subreach.runtime.errors import InputError, StoppedError
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import Location
 from subreach.storage.manifest import Part
 from subreach.storage.stored_model import vocabulary
-from subreach.storage.writer import open_store
+from subreach.storage.tables import encode_keys, read_keys
+from subreach.storage.writer import StoreWriter, open_store
 
 from .export import own_labels
 from .options import JobKeywords, JobOptions, from_keywords, require_count
 
 _MOST_PARTITIONS = 4096
-_NARROW_LAYER = 2_000  # candidates; the head then looks ahead, or a long chain would take one layer per state
-_LOOK_AHEAD = 20_000
+_MOST_SHARES = 256
 
 
 @dataclass(frozen=True)
@@ -49,66 +45,34 @@ class Built:
     seconds: float
 
 
-class _Search:
-    def __init__(
-        self, generator: NextStateGenerator, initial: Array, shares: int, pool: Pool, monitor: RunMonitor
-    ) -> None:
-        self._generator, self._initial, self._pool, self._monitor = generator, initial, pool, monitor
-        self.held = [0] * shares
-        self._candidates: list[list[Array]] = [[] for _ in range(shares)]
-        self._lost: set[int] = set()
-        self._offer(initial)
+def _save(search: Search, writer: StoreWriter) -> None:
+    """Commits the keys found so far, for a later build to go on from."""
+    parts = []
+    for share, keys in search.unsaved_keys():
+        part, content = encode_keys(writer.part_name(share, f"search-{len(writer.manifest.parts):05}"), keys)
+        writer.location.write(part.name, content)
+        parts.append(part)
+    writer.commit(parts, {})
 
-    def _offer(self, keys: Array) -> None:
-        for candidates, indices in zip(self._candidates, indices_by_partition(keys, len(self.held)), strict=True):
-            candidates.append(keys[indices])
 
-    def note(self, share: int, had: int, has: int) -> None:
-        if had != self.held[share]:
-            self._lost.add(share)
-        self.held[share] = has
-
-    def _run(self, method: str, tasks: list[Task]) -> None:
-        layer: BfsLayer
-        for layer in self._pool.run("shard", method, tasks):
-            self.note(layer.share, layer.had, layer.has)
-            for candidates, keys in zip(self._candidates, layer.successors, strict=True):
-                candidates.append(keys)
-
-    def _look_ahead(self) -> None:
-        graph = Graph(self._generator, np.concatenate([keys for pieces in self._candidates for keys in pieces]))
-        graph.expand_breadth_first(_LOOK_AHEAD, self._monitor.poll)
-        self._offer(graph.keys[1:])
-
-    def finish(self, max_states: int | None) -> None:
-        shares = len(self.held)
-        while True:
-            while self._lost:
-                lost, self._lost = sorted(self._lost), set()
-                self._offer(self._initial)
-                self._run("repeat", [Task((p, shares, lost), p) for p in range(shares)])
-            waiting = sum(len(keys) for pieces in self._candidates for keys in pieces)
-            if not waiting:
-                return
-            if waiting < _NARROW_LAYER:
-                self._look_ahead()
-            offered, self._candidates = self._candidates, [[] for _ in range(shares)]
-            self._run("advance", [Task((p, shares, np.concatenate(offered[p])), p) for p in range(shares)])
-            self._monitor.poll_explored(sum(self.held))
-            if max_states and sum(self.held) > max_states:
-                raise Stop("state limit")
+def _saved_keys(writer: StoreWriter, shares: int, words: int) -> dict[int, Keys]:
+    keys = np.concatenate([read_keys(writer.location, part, words) for part in writer.manifest.parts])
+    return {share: keys[at] for share, at in enumerate(indices_by_partition(keys, shares))}
 
 
 def _search_and_write(
-    search: _Search, destination: Destination, partitions: int, max_states: int | None, pool: Pool, monitor: RunMonitor
+    search: Search, writer: StoreWriter, labels: list[str], max_states: int | None, pool: Pool, monitor: RunMonitor
 ) -> list[Part]:
+    destination, partitions = Destination(writer.location, writer.manifest.token, labels), writer.manifest.partitions
     parts: dict[int, Part] = {}
     shares = len(search.held)
     while missing := [partition for partition in range(partitions) if partition not in parts]:
         monitor.enter("exploring")
-        search.finish(max_states)
+        search.finish(max_states, lambda: _save(search, writer))
         monitor.enter("storing")
-        tasks = [Task((destination, p % shares, p, partitions), p % shares) for p in missing]
+        tasks = [
+            Task((destination, writer.part_name(p, "states"), p % shares, p, partitions), p % shares) for p in missing
+        ]
         complete = list(search.held)
         for partition, held, written in pool.run("shard", "write_held", tasks):
             search.note(partition % shares, held, held)
@@ -118,10 +82,9 @@ def _search_and_write(
     return [parts[partition] for partition in sorted(parts)]
 
 
-def _share_count(partitions: int, workers: int) -> int:
-    """Enough to keep the workers busy. A layer sends a message from each share to each other, so no more."""
-    enough = min(partitions, TASKS_PER_WORKER * workers)
-    return next(count for count in range(enough, partitions + 1) if partitions % count == 0)
+def _share_count(partitions: int) -> int:
+    """As many as could be of use to workers that join later. A layer sends a message from each to each."""
+    return max(count for count in range(1, _MOST_SHARES + 1) if partitions % count == 0)
 
 
 def build(
@@ -135,6 +98,8 @@ def build(
     **options: Unpack[JobKeywords],
 ) -> Built:
     """Explores the whole model into a store. Raises StoppedError at a limit.
+
+    A build of the same model that did not finish is continued.
 
     Args:
         model: A Model, or anything that `load` reads.
@@ -158,15 +123,17 @@ def build(
     try:
         with monitor.running(), ExitStack() as stack:
             writer = stack.enter_context(
-                open_store(location, "model", {"model": loaded.fingerprint}, partitions, False)
+                open_store(location, "model", {"model": loaded.fingerprint}, partitions, False, lease_waiter(monitor))
             )
             generator = NextStateGenerator(compile_model(loaded, FALSE, TRUE, list(labels.values())))
             pool = stack.enter_context(open_pool(generator, settings, monitor, "shard", partitions=partitions))
-            search = _Search(generator, loaded.initial, _share_count(partitions, pool.workers), pool, monitor)
-            destination = Destination(location, writer.manifest.token, list(labels))
-            parts = _search_and_write(search, destination, partitions, max_states, pool, monitor)
+            search = Search(generator, loaded.initial, _share_count(partitions), pool, monitor)
+            if writer.manifest.parts:
+                monitor.enter("resuming")
+                search.resume(_saved_keys(writer, len(search.held), generator.words))
+            parts = _search_and_write(search, writer, list(labels), max_states, pool, monitor)
             source = generator.program.source
-            writer.commit(parts, vocabulary(loaded, source.action_names, source.widest_state))
+            writer.replace(parts, vocabulary(loaded, source.action_names, source.widest_state))
     except Stop as stop:
         raise StoppedError(stop.reason, location.name) from None
     states, transitions, size = (

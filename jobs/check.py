@@ -6,7 +6,6 @@ from typing import Any, Unpack
 
 from subreach.distrib.checkpoint import Checkpoint, open_checkpoint
 from subreach.distrib.coordinator import TRIVIAL_FRINGE, Coordinator
-from subreach.distrib.pool import Role
 from subreach.distrib.workers import open_pool
 from subreach.model.definition import Model, ModelDefinition
 from subreach.model.formats.reading import find_property
@@ -32,16 +31,21 @@ def _notes(model: ModelDefinition, coordinator: Coordinator, stopped: str | None
     )
     if len(model.initial) > 1:
         yield f"this is the {'best' if prop.direction == 'max' else 'worst'} of {len(model.initial):,} initial states"
-    if last_solve and last_solve.solved.state_mapping.can_stall:
+    if last_solve and last_solve.solved.can_stall:
         yield "the minimum lets a scheduler stay on a cycle of instant transitions for ever, and so miss the goal"
     is_small = reached.lower < _SMALL_BESIDE_EPSILON * options.epsilon and reached.lower < 0.9 * reached.upper
     if is_small and not (stopped or options.relative or prop.threshold):
         yield "the lower bound is small beside epsilon; --relative gives significant digits"
+    yield from coordinator.monitor.remarks
     if stopped == "precision limit":
         yield (
             "rounding errors, a rate times time beyond reach, or an instant cycle that is left very rarely "
             "rule out a narrower interval"
         )
+
+
+def given_constants(model: ModelDefinition) -> dict[str, Any]:
+    return {name: model.constants[name] for name in model.scope.constants.given}
 
 
 def _kept_variables(model: ModelDefinition, coordinator: Coordinator) -> list[Variable]:
@@ -56,23 +60,27 @@ def _fringe_text(model: ModelDefinition, coordinator: Coordinator) -> str:
 
 
 def _open_checkpoint(
-    stack: ExitStack, model: ModelDefinition, prop: Property, options: CheckOptions
+    stack: ExitStack, model: ModelDefinition, prop: Property, options: CheckOptions, monitor: RunMonitor
 ) -> Checkpoint | None:
     if options.store is None:
         return None
     semantics = options.semantics if model.type == "ctmdp" else "early"
     fingerprints = {"model": model.fingerprint, "property": prop.fingerprint(), "semantics": semantics}
     description = {"name": model.name, "constants": model.constants, "property": prop.text}
-    return stack.enter_context(open_checkpoint(Location.of(options.store), fingerprints, description, options.resume))
+    return stack.enter_context(
+        open_checkpoint(Location.of(options.store), fingerprints, description, options.resume, monitor)
+    )
 
 
-def check_property(model: ModelDefinition, prop: Property, options: CheckOptions, monitor: RunMonitor) -> Result:
-    coordinator, stopped = Coordinator(prop, options, monitor), None
+def check_property(
+    model: ModelDefinition, prop: Property, options: CheckOptions, monitor: RunMonitor, keep_graph: bool = False
+) -> Result:
+    coordinator, stopped = Coordinator(prop, options, monitor, keep_graph), None
     try:
         with monitor.running(), ExitStack() as stack:
-            checkpoint = _open_checkpoint(stack, model, prop, options)
+            checkpoint = _open_checkpoint(stack, model, prop, options, monitor)
             coordinator.prepare(model, checkpoint)
-            roles: tuple[Role, ...] = ("shard",) if options.explore == "full" else ("sampler", "shard")
+            roles = coordinator.first_roles()
             coordinator.run(
                 stack.enter_context(open_pool(coordinator.graph.generator, options, monitor, *roles)), checkpoint
             )
@@ -89,7 +97,7 @@ def check_property(model: ModelDefinition, prop: Property, options: CheckOptions
         rounds=reached.round,
         seconds=monitor.seconds,
         model=model.name,
-        constants={name: model.constants[name] for name in model.scope.constants.given},
+        constants=given_constants(model),
         property=prop.text,
         fringe=_fringe_text(model, coordinator),
         notes=tuple(_notes(model, coordinator, stopped)),
@@ -127,6 +135,7 @@ def check(
         explore: "auto", "uniform", "optimal" or "full". `nsim` fixes the runs of a round, and `seed` their numbers.
         fringe: "auto" bounds unexplored states from the model's structure, and "trivial" by 0 and 1.
         store: A folder or s3:// URI to commit each round to. `resume` continues the run that is there.
+        solve_on: "head", "workers", or "auto" for the workers once the head is outgrown.
         time_limit, memory_limit, max_states: In seconds, GB and explored states.
         workers, address, threads: How many Ray workers, the cluster to join, and the threads of this process.
         progress: A function that is called with a `Progress` a few times a second.

@@ -14,6 +14,7 @@ from subreach.model.rows import key_order
 from subreach.runtime.arrays import Array, spans
 from subreach.solver.schedulers.policy import Policy, policy_from_entries
 from subreach.solver.schedulers.scheduler import Scheduler, scheduler_table, values_of
+from subreach.solver.solved import SolvedSubModel
 from subreach.solver.submodel.automaton import ROOT
 
 
@@ -42,7 +43,7 @@ def make_scheduler(
     model: ModelDefinition, variables: Sequence[Variable], prop: Property, semantics: str, last_solve: LastSolve
 ) -> Scheduler:
     graph, policy = last_solve.graph, last_solve.solved.policy(optimistic=False)
-    states = graph.arrays.history[: last_solve.explored]
+    states = np.arange(ROOT + 1, len(policy.start) - 1)
     states = states[graph.choice_counts(states) > 1]
     initial = model.initial[policy.rank[policy.start[ROOT]] if policy.start[ROOT + 1] else 0]
     about = {
@@ -64,6 +65,7 @@ def busiest_decisions(
     model: ModelDefinition, variables: Sequence[Variable], last_solve: LastSolve, count: int
 ) -> list[dict[str, Any]]:
     """The states in which the scheduler decides most often, each with its expected visits and its time intervals."""
+    assert isinstance(last_solve.solved, SolvedSubModel)
     states, visits = last_solve.solved.decision_visits()
     policy, time_bound = last_solve.solved.policy(optimistic=False), last_solve.solved.query.time_bound
     ranking = np.argsort(-visits, kind="stable")

@@ -37,6 +37,7 @@ class CheckKeywords(JobKeywords, total=False):
     solver: "str | CustomSolver"
     explore: str
     fringe: Literal["auto", "trivial"]
+    solve_on: Literal["auto", "head", "workers"]
     nsim: int | None
     seed: int
     store: str | os.PathLike[str] | None
@@ -98,6 +99,9 @@ class CheckOptions(JobOptions, Method):
         require_one_of("fringe bound", self.fringe, ("auto", "trivial"))
         if not callable(self.solver):
             require_one_of("solver", self.solver, SOLVERS)
+        require_one_of("place to solve", self.solve_on, ("auto", "head", "workers"))
+        if self.solve_on == "workers" and self.solver != "adaptive":
+            raise InputError("only the adaptive solver runs on the workers")
         if self.resume and self.store is None:
             raise InputError("there is nothing to resume without a store")
 

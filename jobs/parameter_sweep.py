@@ -3,11 +3,12 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 from subreach.distrib.ray.session import ray_session
 from subreach.model.definition import Model, ModelDefinition, definition_of
@@ -20,6 +21,7 @@ from subreach.storage.loading import PathLike, input_files, load_definition
 from .check import check_property
 from .options import CheckKeywords, CheckOptions, from_keywords
 from .result import Result
+from .spreading import Question, check_on_workers
 
 _MOST_POINTS = 100_000
 
@@ -36,12 +38,14 @@ class Point:
 
     def without_states(self) -> "Point":
         """The same numbers in little memory. The result then has no scheduler and no curve."""
-        result = self.result and replace(self.result, _record=replace(self.result._record, last_solve=None))
+        result = self.result and replace(
+            self.result, _record=replace(self.result._record, last_solve=None, redo=None, decisions=None)
+        )
         return replace(self, result=result)
 
     def to_dict(self) -> dict[str, Any]:
-        last_solve = self.result.to_dict() if self.result else {"error": str(self.error)}
-        return last_solve | {"constants": self.constants, "name": self.property}
+        outcome = self.result.to_dict() if self.result else {"error": str(self.error)}
+        return outcome | {"constants": self.constants, "name": self.property}
 
 
 def input_files_of(point: Point) -> tuple[str, ...]:
@@ -87,47 +91,107 @@ def property_names(model: ModelDefinition, asked: Sequence[str | None]) -> Seque
     return asked or ([None] if "default" in model.properties or not model.properties else model.properties)
 
 
-class _ParameterSweep:
-    def __init__(self, options: CheckOptions, stack: ExitStack, is_single: bool) -> None:
-        self._options, self._stack, self._is_single = options, stack, is_single
-        self._connected = False
+class _Entry(NamedTuple):
+    """A point that has been read."""
 
-    def _check(self, model: ModelDefinition, name: str | None, monitor: RunMonitor, folder: str | None) -> Result:
-        prop, options = find_property(model, name), self._options
-        if folder is not None and options.store is not None:
-            root, mark, query = str(options.store).partition("?")
-            options = replace(
-                options, store=f"{root.rstrip('/')}/{re.sub(r'[^A-Za-z0-9_.,=+-]', '_', folder)}{mark}{query}"
-            )
-        if folder is not None and not self._connected:  # one cluster serves all points
-            with monitor.running():
-                monitor.enter("starting workers")
-                self._stack.enter_context(ray_session(options.workers, options.address, monitor.poll))
-            self._connected = True
-        return check_property(model, prop, options, monitor)
+    constants: dict[str, Any]
+    name: str | None
+    question: Question | SubreachError
+    is_alone: bool
+    monitor: RunMonitor  # has run since the reading began
 
-    def points(
-        self,
-        source: Model | PathLike,
-        constants: dict[str, Any],
-        asked: Sequence[str | None],
-        properties: PathLike | None,
-    ) -> Iterator[Point]:
-        monitor = self._options.new_monitor()
+
+def _in_own_folder(options: CheckOptions, parts: Sequence[str]) -> CheckOptions:
+    if options.store is None:
+        return options
+    root, mark, query = str(options.store).partition("?")
+    folder = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", ",".join(parts))
+    return replace(options, store=f"{root.rstrip('/')}/{folder}{mark}{query}")
+
+
+def _entries(
+    source: Model | PathLike,
+    chosen: Sequence[dict[str, Any]],
+    asked: Sequence[str | None],
+    properties: PathLike | None,
+    options: CheckOptions,
+) -> Iterator[_Entry]:
+    for constants in chosen:
+        monitor = options.new_monitor()
         try:
             model = load_definition(source, constants, properties)
         except SubreachError as error:
-            yield Point(constants, None, None, error)
-            return
+            yield _Entry(constants, None, error, len(chosen) == 1, monitor)
+            continue
         names = property_names(model, asked)
+        is_alone = len(chosen) == len(names) == 1
         for number, name in enumerate(names, 1):
             parts = [f"{key}={value}" for key, value in constants.items()] + [f"property{number}"] * (len(names) > 1)
-            folder = None if self._is_single and len(names) == 1 else ",".join(parts)
+            question: Question | SubreachError
             try:
-                yield Point(constants, name, self._check(model, name, monitor, folder), None)
+                question = Question(
+                    model, find_property(model, name), options if is_alone else _in_own_folder(options, parts)
+                )
             except SubreachError as error:
-                yield Point(constants, name, None, error.with_traceback(None))
-            monitor = self._options.new_monitor()
+                question = error.with_traceback(None)
+            yield _Entry(constants, name, question, is_alone, monitor)
+            monitor = options.new_monitor()
+
+
+def _point(entry: _Entry, answer: Result | SubreachError | None, monitor: RunMonitor) -> Point:
+    """Checks it here if it has no answer yet."""
+    answer = entry.question if isinstance(entry.question, SubreachError) else answer
+    if answer is None and isinstance(entry.question, Question):
+        try:
+            answer = check_property(*entry.question, monitor)
+        except SubreachError as error:
+            answer = error.with_traceback(None)
+    if isinstance(answer, Result):
+        return Point(entry.constants, entry.name, answer, None)
+    return Point(entry.constants, entry.name, None, answer)
+
+
+def _spread(entries: Iterator[_Entry], options: CheckOptions) -> Iterator[Point]:
+    """The points that are too large for one worker get them all, once the others are done."""
+    read: deque[_Entry] = deque()
+
+    def questions() -> Iterator[Question | None]:
+        for entry in entries:
+            read.append(entry)
+            yield entry.question if isinstance(entry.question, Question) else None
+
+    later: list[tuple[_Entry, Result | SubreachError | None]] = []
+    try:
+        for answer in check_on_workers(questions(), options):
+            entry = read.popleft()
+            if later or (answer is None and isinstance(entry.question, Question)):
+                later.append((entry, answer))
+            else:
+                yield _point(entry, answer, entry.monitor)
+    except Stop as stop:
+        stopped = next(
+            (entry for entry in (*(e for e, _ in later), *read) if isinstance(entry.question, Question)), None
+        )
+        monitor = options.new_monitor()
+        monitor.stop(stop.reason)
+        yield from [_point(stopped, None, monitor)] if stopped else ()
+        return
+    for entry, answer in later:
+        yield _point(entry, answer, options.new_monitor())
+
+
+def _points(entries: Iterator[_Entry], options: CheckOptions) -> Generator[Point, None, None]:
+    with ExitStack() as stack:
+        on_ray = None
+        for entry in entries:
+            if on_ray is None and not entry.is_alone and isinstance(entry.question, Question):  # one cluster serves all
+                with entry.monitor.running():
+                    entry.monitor.enter("starting workers")
+                    on_ray = stack.enter_context(ray_session(options.workers, options.address, entry.monitor.poll))
+                if on_ray and entry.question.can_travel:
+                    yield from _spread(itertools.chain([entry], entries), options)
+                    return
+            yield _point(entry, None, entry.monitor)
 
 
 def sweep(
@@ -155,15 +219,13 @@ def sweep(
     settings, chosen = from_keywords(CheckOptions, options), combinations(constants)
     asked = [property] if isinstance(property, str) else list(property or ())
     files = definition_of(model).files if isinstance(model, Model) else input_files(model, properties)
-    with ExitStack() as stack:
-        run = _ParameterSweep(settings, stack, len(chosen) == 1)
-        try:
-            for values in chosen:
-                for point in run.points(model, values, asked, properties):
-                    is_last = point.result and point.result.stopped in ("interrupted", "terminated")
-                    yield replace(point, _files=files)
-                    del point  # its states need not outlive it
-                    if is_last:
-                        return
-        except Stop as stop:
-            raise StoppedError(stop.reason, str(settings.address)) from None
+    try:
+        with closing(_points(_entries(model, chosen, asked, properties, settings), settings)) as points:
+            for point in points:
+                is_last = point.result and point.result.stopped in ("interrupted", "terminated")
+                yield replace(point, _files=files)
+                del point  # its states need not outlive it
+                if is_last:
+                    return
+    except Stop as stop:
+        raise StoppedError(stop.reason, str(settings.address)) from None

@@ -89,7 +89,11 @@ def reduce(
     try:
         with monitor.running(), ray_session(settings.workers, settings.address, monitor.poll):
             first = check_property(
-                loaded, prop, replace(settings, fringe="trivial", epsilon=_SOLVER_SHARE * settings.epsilon), monitor
+                loaded,
+                prop,
+                replace(settings, fringe="trivial", solve_on="head", epsilon=_SOLVER_SHARE * settings.epsilon),
+                monitor,
+                keep_graph=True,
             )
             if first.stopped:
                 raise Stop(first.stopped)

@@ -1,7 +1,7 @@
 """The answer to one question."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,6 @@ from subreach.model.language.properties import Property
 from subreach.runtime.errors import InputError
 from subreach.runtime.progress import Progress
 from subreach.runtime.wording import counted, interval_text, printable
-from subreach.solver.registry import find_solver
 from subreach.solver.schedulers.scheduler import Scheduler
 
 from .decisions import busiest_decisions, make_scheduler
@@ -34,13 +33,23 @@ class RunRecord:
     history: Sequence[Progress]
     variables: Sequence[Variable]  # those that the explored states tell apart
     last_solve: LastSolve | None
+    redo: Callable[[], LastSolve | None] | None = None  # for a run whose states stayed on a worker
+    decisions: tuple[Any, dict[str, Any]] | None = None  # its scheduler, where a second run could end elsewhere
+
+    @property
+    def has_solution(self) -> bool:
+        return bool(self.last_solve or self.redo)
+
+    @cached_property
+    def _solve(self) -> LastSolve | None:
+        return self.redo() if self.redo else self.last_solve
 
     def finished_solve(self) -> LastSolve:
-        if self.last_solve is None:
+        if self._solve is None:
             raise InputError(
                 "this result has no solution: the run was stopped before its first, or the states were dropped"
             )
-        return self.last_solve
+        return self._solve
 
     def busiest_decisions(self, count: int) -> list[dict[str, Any]]:
         return busiest_decisions(self.model, self.variables, self.finished_solve(), count)
@@ -70,6 +79,8 @@ class Result:
     def scheduler(self) -> Scheduler:
         """Decisions whose own probability lies in [lower, upper]."""
         made = self._record
+        if made.decisions:
+            return Scheduler(*made.decisions, made.model)
         return make_scheduler(made.model, made.variables, made.prop, made.options.semantics, made.finished_solve())
 
     def to_dict(self) -> dict[str, Any]:
@@ -101,7 +112,7 @@ class Result:
         times = np.linspace(0, solved.query.time_bound, points)
         precision = max(solved.query.precision, _CURVE_PRECISION * self.lower)
         query = replace(solved.query, precision=precision, earlier_times=times[:-1].tolist(), poll=lambda _: None)
-        lower, upper = np.array([*find_solver()(solved.submodel, query).curve, (self.lower, self.upper)]).T
+        lower, upper = np.array([*solved.curve(query), (self.lower, self.upper)]).T
         # More time never hurts, so a lower bound also holds later and an upper bound earlier.
         lower, upper = np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
         return pa.table({"time": times, "lower": lower, "upper": upper})

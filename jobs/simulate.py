@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from subreach.distrib.coordinator import STEPS_PER_BATCH
 from subreach.distrib.pool import Batches, Task
+from subreach.distrib.sampling import STEPS_PER_BATCH
 from subreach.distrib.workers import open_pool
 from subreach.explore.keyset import KeySet
 from subreach.explore.simulation.replay import ReplayCounts, ReplayTask

@@ -99,6 +99,12 @@ class ModelDefinition:
     def properties(self) -> list[str]:
         return [declared.name for declared in self.scope.properties]
 
+    def portable(self) -> "ModelDefinition":
+        """Enough to check a property that has been read, in another process."""
+        other = copy(self)
+        other.scope = Scope(Constants({}))
+        return other
+
     @cached_property
     def fingerprint(self) -> str:
         return self.source.fingerprint()

@@ -8,6 +8,7 @@ suits a read-only installation.
 import hashlib
 import pickle
 import sys
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -18,9 +19,10 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 
 from .cache import cache_folder
 
@@ -42,20 +44,44 @@ def _digest(module_name: str) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
+class _Files:
+    """One file for each signature and processor, named by content alone, so that installations share it.
+
+    Numba numbers them in an index, in which two processes that write at once can mix them up.
+    """
+
+    def __init__(self, folder: Path, stem: str) -> None:
+        self._folder, self._stem = folder, stem
+
+    def _path(self, key: Any) -> Path:
+        return self._folder / f"{self._stem}-{hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:16]}"
+
+    def load(self, key: Any) -> Any:
+        return pickle.loads(self._path(key).read_bytes())
+
+    def save(self, key: Any, data: Any) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        scratch = self._folder / uuid.uuid4().hex
+        try:
+            scratch.write_bytes(dumps(data))
+            scratch.replace(self._path(key))
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
 class _QuickCache(FunctionCache):  # type: ignore[misc]
     """Loads machine code without importing Numba's whole compiler first, which takes most of a second."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         digest = _digest(function.__module__)
         self._name, self._py_func = repr(function), function
-        self._cache_path = str(cache_folder() / f"numba-{numba.__version__}")
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, self._cache_path
+        self._cache_path = str(cache_folder() / "kernels")
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / "numba")
         try:
             self._impl = self._impl_class(function)
         finally:
             numba.config.CACHE_DIR = before
-        # Named by content alone, so that every installation of one version shares the files.
-        self._cache_file = IndexDataCacheFile(self._cache_path, f"{self._impl.filename_base}-{digest}", digest)
+        self._cache_file = _Files(Path(self._cache_path), f"{self._impl.filename_base}-{digest}")
         self.enable()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -63,8 +89,6 @@ class _QuickCache(FunctionCache):  # type: ignore[misc]
         try:
             return self._load_overload(signature, context)
         except (OSError, EOFError, pickle.UnpicklingError):  # a damaged cache is only a missing one
-            with suppress(OSError):
-                self.flush()
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

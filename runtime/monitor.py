@@ -24,6 +24,7 @@ class Stop(BaseException):
     """A limit or a signal ends the job. It is no Exception, so that no library swallows it on its way."""
 
     def __init__(self, reason: str) -> None:
+        super().__init__(reason)
         self.reason = reason
 
 
@@ -31,12 +32,15 @@ class RunMonitor:
     def __init__(
         self, time_limit: float | None, memory_limit: float | None, progress: Callable[[Progress], None] | None
     ) -> None:
-        self._time_limit, self._memory_limit, self._progress = time_limit, memory_limit, progress
+        self._time_limit, self.memory_limit, self._progress = time_limit, memory_limit, progress
         self._started = self._reported = self._phase_started = time.monotonic()
         self._signal: str | None = None
         self._compiling = False
         self._thread = threading.current_thread()
         self.state = Progress("loading", 0.0)
+        self.housekeeping: Callable[[], None] | None = None  # is called a few times a second
+        self.beside_ray = False
+        self.remarks: list[str] = []
         self.timings: dict[str, float] = defaultdict(float)
 
     @property
@@ -44,7 +48,7 @@ class RunMonitor:
         return time.monotonic() - self._started
 
     def free_memory(self) -> float:
-        return free_memory(self._memory_limit)
+        return free_memory(self.memory_limit, self.beside_ray)
 
     def report(self, phase: str | None = None) -> None:
         if self._progress:
@@ -59,6 +63,31 @@ class RunMonitor:
         self._phase_started = now
         self.update(phase=phase, done=None)
 
+    def remark(self, text: str | None) -> None:
+        """Tells the user "what: why" once, now and in the result's notes."""
+        if text and not any(earlier.startswith(text.partition(":")[0]) for earlier in self.remarks):
+            self.remarks.append(text)
+            self.report(text)
+
+    @contextmanager
+    def waiting_for(self, what: str | None) -> Iterator[None]:
+        phase = self.state.phase
+        if what:
+            self.enter(f"waiting for {what}")
+        try:
+            yield
+            if what:
+                self._reported = 0.0
+                self.poll()
+        finally:
+            if what:
+                self.enter(phase)
+                self._reported = time.monotonic()
+
+    def stop(self, reason: str) -> None:
+        """As a signal does."""
+        self._signal = reason
+
     def _stop_if_asked(self) -> None:
         if self._signal:
             raise Stop(self._signal)
@@ -71,6 +100,8 @@ class RunMonitor:
             self._reported = time.monotonic()
             if self.free_memory() < 0:
                 raise Stop("memory limit")
+            if self.housekeeping:
+                self.housekeeping()
             self.update(done=done)
             self.report()
 

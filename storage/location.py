@@ -8,14 +8,16 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from urllib.parse import quote, unquote
 
 from subreach.runtime.cache import cache_folder
 from subreach.runtime.credentials import USER_INFO, redacted
 from subreach.runtime.errors import InputError, ResourceError
+
+from .copies import shared_copy
 
 SCRATCH_PREFIX = "_unfinished-"
 
@@ -109,6 +111,17 @@ class Location:
             entries = system.get_file_info(fs.FileSelector(root, allow_not_found=True, recursive=True))
             return [entry.path[len(root) + 1 :] for entry in entries if entry.is_file]
 
+    def names(self) -> list[str]:
+        """What the folder itself holds."""
+        with contextlib.suppress(FileNotFoundError), self._reading():
+            if self.is_local:
+                return os.listdir(self.address)
+            from pyarrow import fs
+
+            system, root = self._remote
+            return [entry.base_name for entry in system.get_file_info(fs.FileSelector(root, allow_not_found=True))]
+        return []
+
     def read(self, name: str) -> bytes:
         """Raises FileNotFoundError."""
         with self._reading():
@@ -118,20 +131,26 @@ class Location:
             with system.open_input_stream(f"{root}/{name}", compression=None) as stream:
                 return bytes(stream.read())
 
-    def map(self, name: str) -> Any:
-        """The file as an Arrow buffer that is read as it is touched. A remote one is copied to the disk first."""
+    def _download(self, name: str, file: IO[bytes]) -> None:
+        system, root = self._remote
+        with system.open_input_stream(f"{root}/{name}", compression=None) as stream:
+            shutil.copyfileobj(stream, file, 1 << 24)
+        file.flush()
+
+    def map(self, name: str, shared_as: str | None = None) -> Any:
+        """The file as an Arrow buffer that is read as it is touched.
+
+        A remote one is copied to the disk first. Processes that give the same `shared_as` share that copy.
+        """
         import pyarrow as pa
 
         with self._reading():
             if self.is_local:
                 return pa.memory_map(str(Path(self.address, name))).read_buffer()
-            system, root = self._remote
-            with (
-                system.open_input_stream(f"{root}/{name}") as stream,
-                tempfile.NamedTemporaryFile(dir=cache_folder()) as copy,
-            ):
-                shutil.copyfileobj(stream, copy, 1 << 24)
-                copy.flush()
+            if shared_as and (shared := shared_copy(shared_as, name, partial(self._download, name))):
+                return pa.memory_map(str(shared)).read_buffer()
+            with tempfile.NamedTemporaryFile(dir=cache_folder()) as copy:
+                self._download(name, copy)
                 return pa.memory_map(copy.name).read_buffer()
 
     def write(self, name: str, content: Any) -> None:

@@ -1,10 +1,13 @@
 """Keeps two processes from writing one store.
 
-On a disk the operating system's lock ends with its process. S3 has none, so the writer holds a lease there and
-renews it; a lease is free once it has run out, or its process on this machine is gone.
+On a disk the operating system's lock ends with its process. S3 and some shared file systems have none, so the writer
+holds a lease there and renews it. A lease only keeps writers from wasting each other's work; `fencing` keeps the
+store whole.
 """
 
 import contextlib
+import errno
+import fcntl
 import json
 import os
 import socket
@@ -13,81 +16,111 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from subreach.runtime.errors import InputError, ResourceError, StoreError
 
 from .location import Location
 
 LOCK = "_lock"
-_LEASE_SECONDS = 120
+_LEASE_SECONDS, _RENEWALS = 30.0, 6
+_LONGEST_LEASE_SECONDS = 125  # format 1 took them for two minutes
+_NO_LOCKS = (errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOLCK, errno.EINVAL)
 
 
 def _in_use(location: Location, holder: str = "another process") -> StoreError:
     return StoreError(f"the store is in use by {holder}", location.name)
 
 
-@contextlib.contextmanager
-def _file_lock(location: Location) -> Iterator[Callable[[], None]]:
-    import fcntl
-
+def _take_file_lock(location: Location, stack: contextlib.ExitStack) -> bool:
+    """False if the file system has no locks."""
     try:
         Path(location.address).mkdir(parents=True, exist_ok=True)
         descriptor = os.open(Path(location.address, LOCK), os.O_CREAT | os.O_RDWR, 0o666)
     except OSError as error:
         raise InputError(f"cannot make a store here: {error.strerror}", location.name) from None
+    stack.callback(os.close, descriptor)
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise _in_use(location) from None
-        yield lambda: None
-    finally:
-        os.close(descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise _in_use(location) from None
+    except OSError as error:
+        if error.errno in _NO_LOCKS:
+            return False
+        raise ResourceError(f"cannot lock the store: {error.strerror}", location.name) from None
+    return True
+
+
+def _process_space() -> str | None:
+    """Two processes with the same one can see each other. A host name does not tell: containers share them."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+    except OSError:
+        return None
 
 
 class _Lease:
     def __init__(self, location: Location) -> None:
         self._location = location
-        self._identity = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
+        self._identity = {
+            "token": uuid.uuid4().hex,
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "space": _process_space(),
+        }
 
-    def refuse_other_holder(self) -> None:
+    def _is_in_sight(self, held: dict[str, Any]) -> bool:
+        return held.get("space") is not None and held["space"] == self._identity["space"]
+
+    def _other_holder(self) -> dict[str, Any] | None:
         import psutil
 
         try:
-            held = json.loads(self._location.read(LOCK))
-            gone = held["host"] == self._identity["host"] and not psutil.pid_exists(held["pid"])
-            taken = held["token"] != self._identity["token"] and held["expires"] > time.time() and not gone
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
-            return
-        if taken:
-            raise _in_use(self._location, f"process {held['pid']} on {held['host']}")
+            held: dict[str, Any] = json.loads(self._location.read(LOCK))
+            is_gone = self._is_in_sight(held) and not psutil.pid_exists(held["pid"])
+            is_held = held["token"] != self._identity["token"] and held["expires"] > time.time() and held["host"]
+        except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+            return None
+        return held if is_held and not is_gone else None
 
-    def renew(self) -> None:
-        self.refuse_other_holder()
+    def _write(self) -> None:
         self._location.write(LOCK, json.dumps(self._identity | {"expires": time.time() + _LEASE_SECONDS}).encode())
 
+    def take(self, wait: Callable[[], None] | None) -> None:
+        """With `wait`, a lease is waited out unless somebody renews it."""
+        first = held = self._other_holder()
+        deadline = time.monotonic() + _LONGEST_LEASE_SECONDS  # the holder's clock may run ahead of ours
+        while held and time.monotonic() < deadline:
+            if wait is None or held != first or (self._is_in_sight(held) and held["pid"] == os.getpid()):
+                raise _in_use(self._location, f"process {held['pid']} on {held['host']}")
+            wait()
+            time.sleep(min(0.5, _LEASE_SECONDS / _RENEWALS))
+            held = self._other_holder()
+        self._write()
+
     def keep(self, released: threading.Event) -> None:
-        while not released.wait(_LEASE_SECONDS / 4):
-            with contextlib.suppress(StoreError, ResourceError):  # the next commit reports either
-                self.renew()
+        while not released.wait(_LEASE_SECONDS / _RENEWALS):
+            with contextlib.suppress(ResourceError):  # the next commit reports it
+                if self._other_holder():
+                    return
+                self._write()
+
+    def release(self) -> None:
+        with contextlib.suppress(ResourceError):
+            if not self._other_holder():
+                self._location.delete(LOCK)
 
 
 @contextlib.contextmanager
-def _leased(location: Location) -> Iterator[Callable[[], None]]:
-    lease, released = _Lease(location), threading.Event()
-    lease.renew()
-    keeper = threading.Thread(target=lease.keep, args=(released,), daemon=True)
-    keeper.start()
-    try:
-        yield lease.refuse_other_holder
-    finally:
-        released.set()
-        keeper.join()
-        with contextlib.suppress(StoreError, ResourceError):
-            lease.refuse_other_holder()
-            location.delete(LOCK)
-
-
-def locked(location: Location) -> contextlib.AbstractContextManager[Callable[[], None]]:
-    """Holds the store. The function that it gives raises if the store has been taken away since."""
-    return _file_lock(location) if location.is_local else _leased(location)
+def locked(location: Location, wait: Callable[[], None] | None) -> Iterator[bool]:
+    """Holds the store, and gives whether the lock can be trusted. `wait` is called while a lease is waited out."""
+    with contextlib.ExitStack() as stack:
+        is_trusted = location.is_local and _take_file_lock(location, stack)
+        if not is_trusted:
+            lease, released = _Lease(location), threading.Event()
+            lease.take(wait)
+            keeper = threading.Thread(target=lease.keep, args=(released,), daemon=True)
+            keeper.start()
+            for step in (lease.release, keeper.join, released.set):
+                stack.callback(step)
+        yield is_trusted

@@ -1,18 +1,25 @@
-"""A store's table of contents. Replacing it is the commit: a file that it does not list is not part of the store."""
+"""A store's table of contents. Writing it is the commit: a file that it does not list is not part of the store.
+
+Under a lock of the operating system it is one file, which is replaced. Under a lease each commit is a new file,
+and the last one of the highest generation counts: see `fencing`.
+"""
 
 import hashlib
 import json
 import re
+import time
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from subreach.runtime.errors import StoreError, SubreachError
+from subreach.runtime.errors import ResourceError, StoreError, SubreachError
 
 from .location import Location
 
 MANIFEST = "_manifest.json"
 FORMAT, VERSION = "subreach-store", 2
-PART_NAME = re.compile(r"partition=\d+/(round-\d+|states)\.arrow")
+PART_NAME = re.compile(r"partition=\d+/(round-\d+|search-\d+|states)(\.g(?P<generation>\d+))?\.arrow")
+COMMIT_NAME = re.compile(r"_commit-\d{6}-\d{8}\.json")
+_READINGS, _PAUSE_SECONDS = 4, 0.05
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,7 @@ class Manifest:
     partitions: int
     parts: list[Part]
     content: dict[str, Any]  # a run's progress, or a model's vocabulary; empty until the first commit
+    generation: int = 1  # of the writer; no two writers have the same
 
 
 def _checksum(body: dict[str, Any]) -> str:
@@ -44,18 +52,33 @@ def corrupt(location: Location, problem: str) -> StoreError:
     return StoreError(f"the store is corrupt: {problem}", location.name)
 
 
-def write_manifest(location: Location, manifest: Manifest) -> None:
+def write_manifest(location: Location, manifest: Manifest, name: str = MANIFEST) -> None:
     body = {"format": FORMAT, "version": VERSION} | vars(manifest) | {"parts": list(map(asdict, manifest.parts))}
-    location.write(MANIFEST, json.dumps(body | {"checksum": _checksum(body)}).encode())
+    location.write(name, json.dumps(body | {"checksum": _checksum(body)}).encode())
+
+
+def _read_body(location: Location) -> Any:
+    """None if there is no manifest. One that a commit is replacing may be gone or cut off for a moment."""
+    for reading in range(1, _READINGS + 1):
+        name = max(filter(COMMIT_NAME.fullmatch, location.names()), default=MANIFEST)
+        try:
+            return json.loads(location.read(name)) or {}
+        except FileNotFoundError:
+            if name == MANIFEST and not any(map(COMMIT_NAME.fullmatch, location.names())):
+                return None
+        except ResourceError:
+            if reading == _READINGS:
+                raise
+        except (ValueError, RecursionError):
+            pass
+        time.sleep(reading * _PAUSE_SECONDS)
+    raise corrupt(location, f"{name} is not valid JSON")
 
 
 def read_manifest(location: Location) -> Manifest | None:
-    try:
-        body = json.loads(location.read(MANIFEST))
-    except FileNotFoundError:
+    body = _read_body(location)
+    if body is None:
         return None
-    except (ValueError, RecursionError):
-        raise corrupt(location, f"{MANIFEST} is not valid JSON") from None
     if not isinstance(body, dict) or body.get("format") != FORMAT:
         raise StoreError(f"this is not a subreach store: {MANIFEST} belongs to something else", location.name)
     version = body.get("version")
@@ -69,7 +92,15 @@ def read_manifest(location: Location) -> Manifest | None:
         parts = [Part(**part) for part in body["parts"]]
         if not all(PART_NAME.fullmatch(part.name) for part in parts):
             raise ValueError
-        return Manifest(body["kind"], body["token"], body["fingerprints"], body["partitions"], parts, body["content"])
+        return Manifest(
+            body["kind"],
+            body["token"],
+            body["fingerprints"],
+            body["partitions"],
+            parts,
+            body["content"],
+            int(body.get("generation", 1)),
+        )
     except (KeyError, TypeError, ValueError):
         raise corrupt(location, f"{MANIFEST} has a missing or invalid field") from None
 

@@ -6,9 +6,8 @@ from pathlib import Path
 
 from subreach.runtime.errors import InputError
 
-from .location import SCRATCH_PREFIX
-from .locking import LOCK
 from .manifest import MANIFEST, PART_NAME
+from .writer import is_reserved
 
 
 def is_same_file(first: str | os.PathLike[str], second: str | os.PathLike[str]) -> bool:
@@ -33,6 +32,6 @@ def output_path(path: str | os.PathLike[str], inputs: Iterable[str] = ()) -> Pat
     if any(is_same_file(result, source) for source in inputs):
         raise InputError("this file is an input, which the output would overwrite; choose another name", str(path))
     is_part = PART_NAME.fullmatch(f"{result.parent.resolve().name}/{result.name}")
-    if is_part or result.name in (MANIFEST, LOCK) or result.name.startswith(SCRATCH_PREFIX):
+    if is_part or result.name == MANIFEST or is_reserved(result.name):
         raise InputError("a store keeps its own files under this name; choose another", str(path))
     return result

@@ -38,7 +38,9 @@ class StoredTable:
         from .tables import read_part
 
         verify = not self.location.is_local  # a remote file is read whole anyway
-        return [read_part(self.location, part, self.words, verify)[:2] for part in self.manifest.parts]
+        return [
+            read_part(self.location, part, self.words, verify, self.manifest.token)[:2] for part in self.manifest.parts
+        ]
 
     def partitions(self) -> Sequence[tuple[Rows, Array | None]]:
         return self._mapped

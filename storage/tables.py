@@ -1,8 +1,8 @@
 """Rows as Arrow tables and back. Both directions share the arrays instead of copying them."""
 
 import zlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,8 @@ from subreach.runtime.arrays import Array
 
 from .location import Location
 from .manifest import Part, corrupt
+
+T = TypeVar("T")
 
 
 def _keys(keys: Array) -> Any:
@@ -51,6 +53,15 @@ def encode(name: str, rows: Rows, layout: Layout, labels: Mapping[str, Array], o
     return Part(name, count, len(rows.weight), content.size, zlib.crc32(content)), content
 
 
+def encode_keys(name: str, keys: Array) -> tuple[Part, Any]:
+    """Keys alone, as an unfinished build keeps them."""
+    batch, sink = pa.record_batch({"key": _keys(np.ascontiguousarray(keys))}), pa.BufferOutputStream()
+    with pa.ipc.new_file(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    content = sink.getvalue()
+    return Part(name, len(keys), 0, content.size, zlib.crc32(content)), content
+
+
 def _flat(array: Any, type_: Any, length: int) -> Array:
     if array.type != type_ or len(array) != length:
         raise ValueError
@@ -79,13 +90,9 @@ def _unpack(batch: Any, part: Part, words: int) -> tuple[Rows, Array, Array | No
     return rows, _flat(batch["checksum"], pa.int64(), states), order
 
 
-def read_part(location: Location, part: Part, words: int, verify: bool) -> tuple[Rows, Array, Array | None]:
-    """The rows, their checksums, and their order of exploration if they are from a run.
-
-    With `verify` the whole file is read and checked. Without, only its structure is.
-    """
+def _read(location: Location, part: Part, verify: bool, unpack: Callable[[Any], T], shared_as: str | None = None) -> T:
     try:
-        content = location.map(part.name)
+        content = location.map(part.name, shared_as)
     except FileNotFoundError:
         raise corrupt(location, f"{part.name} is missing") from None
     if content.size != part.size or (verify and zlib.crc32(content) != part.crc32):
@@ -93,9 +100,25 @@ def read_part(location: Location, part: Part, words: int, verify: bool) -> tuple
     try:
         batch = pa.ipc.open_file(content).get_batch(0)
         batch.validate()
-        return _unpack(batch, part, words)
+        return unpack(batch)
     except (pa.ArrowException, OSError, ValueError, KeyError, AttributeError, TypeError):
         raise corrupt(location, f"{part.name} is not the table that the manifest describes") from None
+
+
+def read_part(
+    location: Location, part: Part, words: int, verify: bool, shared_as: str | None = None
+) -> tuple[Rows, Array, Array | None]:
+    """The rows, their checksums, and their order of exploration if they are from a run.
+
+    With `verify` the whole file is read and checked. Without, only its structure is. `shared_as` is for `Location.map`.
+    """
+    return _read(location, part, verify, lambda batch: _unpack(batch, part, words), shared_as)
+
+
+def read_keys(location: Location, part: Part, words: int) -> Array:
+    return _read(
+        location, part, True, lambda batch: _flat(batch["key"].values, pa.int64(), part.states * words)
+    ).reshape(-1, words)
 
 
 def explored_keys(location: Location, parts: list[Part], words: int) -> Array:

@@ -9,24 +9,49 @@ from typing import Any, Literal
 
 from subreach.runtime.errors import StoreError
 
+from .fencing import CLAIM_NAME, Fence
 from .location import SCRATCH_PREFIX, Location
 from .locking import LOCK, locked
-from .manifest import PART_NAME, Manifest, Part, read_manifest, write_manifest
+from .manifest import COMMIT_NAME, PART_NAME, Manifest, Part, read_manifest, write_manifest
 
 
 class StoreWriter:
-    def __init__(self, location: Location, manifest: Manifest, confirm_lock: Callable[[], None]) -> None:
-        self.location, self.manifest, self._confirm_lock = location, manifest, confirm_lock
+    def __init__(self, location: Location, manifest: Manifest, fence: Fence | None) -> None:
+        self.location, self.manifest, self._fence = location, manifest, fence
+
+    def part_name(self, partition: int, stem: str) -> str:
+        """No other writer has it, nor a worker that has outlived one."""
+        generation = self.manifest.generation
+        return f"partition={partition}/{stem}{f'.g{generation}' if generation > 1 else ''}.arrow"
+
+    def _write(self, parts: Sequence[Part], content: dict[str, Any]) -> None:
+        manifest = replace(self.manifest, parts=list(parts), content=content)
+        if self._fence:
+            self._fence.commit(manifest)
+        else:
+            write_manifest(self.location, manifest)
+        self.manifest = manifest
 
     def commit(self, parts: Sequence[Part], content: dict[str, Any]) -> None:
-        self._confirm_lock()
-        manifest = replace(self.manifest, parts=[*self.manifest.parts, *parts], content=content)
-        write_manifest(self.location, manifest)
-        self.manifest = manifest
+        self._write([*self.manifest.parts, *parts], content)
+
+    def replace(self, parts: Sequence[Part], content: dict[str, Any]) -> None:
+        """Commits these parts alone, and deletes what this and earlier writers have left besides."""
+        found = self.location.files()
+        self._write(parts, content)
+        for name in set(found) - {part.name for part in parts}:
+            part = PART_NAME.fullmatch(name)
+            if _is_scratch(name) or (part and int(part["generation"] or 1) <= self.manifest.generation):
+                self.location.delete(name)
 
 
 def _is_scratch(name: str) -> bool:
     return os.path.basename(name).startswith(SCRATCH_PREFIX)
+
+
+def is_reserved(name: str) -> bool:
+    """Whether a store keeps a file of its own under this name, beside its parts and its manifest."""
+    return bool(name == LOCK or _is_scratch(name) or CLAIM_NAME.fullmatch(name) or COMMIT_NAME.fullmatch(name))
 
 
 def _refuse_foreign_folder(location: Location) -> None:
@@ -35,7 +60,7 @@ def _refuse_foreign_folder(location: Location) -> None:
     if read_manifest(location) is None:
         # A local folder is not walked: it could be somebody's whole home.
         names = os.listdir(location.address) if os.path.isdir(location.address) else location.files()
-        if any(name != LOCK and not _is_scratch(name) for name in names):
+        if any(not is_reserved(name) for name in names):
             raise StoreError("this folder is not empty and not a subreach store, so it is left alone", location.name)
 
 
@@ -54,20 +79,38 @@ def _refuse_other_content(location: Location, found: Manifest, wanted: Manifest,
         )
 
 
+def _starting_point(location: Location, wanted: Manifest, resume: bool) -> tuple[Manifest, int]:
+    """With the generation of the last writer, or 0."""
+    found = read_manifest(location)
+    if found is None:
+        return wanted, 0
+    if found.content:
+        _refuse_other_content(location, found, wanted, resume)
+    is_same_work = (found.kind, found.fingerprints, found.partitions) == (
+        wanted.kind,
+        wanted.fingerprints,
+        wanted.partitions,
+    )
+    return found if found.content or is_same_work else wanted, found.generation
+
+
 @contextmanager
 def open_store(
-    location: Location, kind: Literal["run", "model"], fingerprints: dict[str, str], partitions: int, resume: bool
+    location: Location,
+    kind: Literal["run", "model"],
+    fingerprints: dict[str, str],
+    partitions: int,
+    resume: bool,
+    wait: Callable[[], None] | None = None,
 ) -> Iterator[StoreWriter]:
+    """`wait` is called while the lease of a writer that may be gone is waited out; without it, that is refused."""
     _refuse_foreign_folder(location)
-    with locked(location) as confirm_lock:
-        manifest, found = Manifest(kind, uuid.uuid4().hex, fingerprints, partitions, [], {}), read_manifest(location)
-        if found and found.content:
-            _refuse_other_content(location, found, manifest, resume)
-            manifest = found
-        else:
-            write_manifest(location, manifest)
-        committed = {part.name for part in manifest.parts}
-        for name in location.files():
-            if _is_scratch(name) or (PART_NAME.fullmatch(name) and name not in committed):
-                location.delete(name)
-        yield StoreWriter(location, manifest, confirm_lock)
+    with locked(location, wait) as is_trusted:
+        wanted, fence = Manifest(kind, uuid.uuid4().hex, fingerprints, partitions, [], {}), None
+        manifest, last = _starting_point(location, wanted, resume)
+        if not is_trusted or any(map(CLAIM_NAME.fullmatch, location.names())):
+            fence = Fence(location, last)
+            manifest, _ = _starting_point(location, wanted, resume)
+        writer = StoreWriter(location, replace(manifest, generation=fence.generation if fence else last + 1), fence)
+        writer.replace(manifest.parts, manifest.content)
+        yield writer

@@ -178,3 +178,12 @@ def test_the_slurm_script_starts_ray_and_then_the_check(tmp_path):
     assert "start --head --port=22345" in head
     assert "--nodes=2" in workers
     assert check.endswith(":22345 --store subreach-12345 --resume token=64")
+    for own in (["--store", "mine"], ["--store=mine"]):
+        calls = subprocess.check_output([ROOT / "deploy/slurm.sh", "polling", *own], env=job, text=True)
+        assert "subreach-12345" not in calls
+    assert "#SBATCH --mem=0" in (ROOT / "deploy/slurm.sh").read_text()
+
+
+def test_the_image_has_what_rays_launcher_calls():
+    installed = re.search(r"apt-get install([^&]*)", (ROOT / "deploy/Dockerfile").read_text())[1].split()
+    assert {"rsync", "openssh-client", "wget"} <= set(installed)

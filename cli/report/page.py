@@ -11,6 +11,7 @@ from subreach.cli.tables import status_of
 from subreach.jobs.parameter_sweep import Point, input_files_of
 from subreach.jobs.result import Result, bounds_text, effort_text, record_of
 from subreach.runtime.wording import interval_text, rounded_outward
+from subreach.solver.solved import SolvedSubModel
 from subreach.storage.loading import PathLike
 from subreach.storage.location import replacing
 from subreach.storage.outputs import output_path
@@ -156,11 +157,17 @@ def _command_for(result: Result) -> str:
 
 
 def _parts_for(result: Result) -> list[Callable[[Result], Iterator[str]]]:
-    """The curve and the decisions take another solve, which a run that was told to stop has little time for."""
-    if record_of(result).last_solve is None:
+    """The curve and the decisions take another solve, which a run that was told to stop has little time for.
+
+    One that was solved on the workers would need them again.
+    """
+    if not record_of(result).has_solution:
         return []
     is_hurried = result.stopped in ("time limit", "interrupted", "terminated")
-    if is_hurried and record_of(result).finished_solve().seconds > _HURRIED_SOLVE_SECONDS:
+    last_solve = record_of(result).finished_solve()
+    if not isinstance(last_solve.solved, SolvedSubModel) or (
+        is_hurried and last_solve.seconds > _HURRIED_SOLVE_SECONDS
+    ):
         return [_by_round]
     return [_over_time, _decisions, _by_round]
 

@@ -1,70 +1,31 @@
-"""Samplers and shards as Ray actors: one of each per CPU, pinned to their node.
+"""The workers as Ray actors.
 
-An actor that fails in any way is ended and replaced, and its tasks are run again. They give the same results, so a
-loss costs only time.
+The tasks of an actor that fails are run again. They give the same results, so a loss costs only time. Where no actor
+can be had, a task runs in this process. Samplers that have nothing to do give their CPUs back to a shared cluster.
 """
 
-import os
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from subreach.distrib.pool import POLL_SECONDS, TASKS_PER_WORKER, Role, Task
-from subreach.distrib.sampler import Sampler
-from subreach.distrib.shard import Shard
+from subreach.distrib.pool import POLL_SECONDS, TASKS_PER_WORKER, BlocksLostError, Role, Task
+from subreach.explore.keyset import KeyIndex
 from subreach.model.generator.next_state import NextStateGenerator
-from subreach.model.generator.program import Program
 from subreach.runtime.errors import ResourceError, SubreachError
-from subreach.storage.stored_model import StoredTable
+from subreach.runtime.monitor import RunMonitor, Stop
 
-from .session import worker_environment
+from .actors import GrowingIndex, Host
+from .session import is_private
+from .staff import Actor, Staff
 
-_ATTEMPTS = 6  # per task
-_LONGEST_WAIT_SECONDS = 300  # without any worker
-_REFRESH_SECONDS = 1.0
-
-
-class _Host:
-    """What runs inside an actor."""
-
-    worker_class: type[Sampler] | type[Shard]
-
-    def start(self, program: Program, environment: Mapping[str, str]) -> bool:
-        """False if the model lies in a store that this machine cannot see."""
-        os.environ.update(environment)
-        if isinstance(program.source, StoredTable) and not program.source.is_visible():
-            return False
-        self._worker = self.worker_class(NextStateGenerator(program))
-        return True
-
-    def call(self, method: str, *args: Any) -> Any:
-        try:
-            return getattr(self._worker, method)(*args)
-        except SubreachError as error:
-            return error  # the user's to hear about, and no fault of this actor
-
-
-class SubreachSampler(_Host):
-    worker_class = Sampler
-
-
-class SubreachShard(_Host):
-    worker_class = Shard
-
-
-@dataclass(eq=False)
-class _Actor:
-    role: Role
-    node: str
-    handle: Any
-    ready: bool = False
-    tasks: int = 0
+_ATTEMPTS = 3  # of a task on actors, before it runs here
+_START_SECONDS = 20  # how long actors with a free CPU are waited for
+_LONGEST_WAIT_SECONDS = 300  # for a block, which this process cannot stand in for
+_REFRESH_SECONDS, _IDLE_SECONDS = 1.0, 3.0
 
 
 @dataclass
@@ -76,107 +37,144 @@ class _Job:
 @dataclass
 class _Run:
     role: Role
-    method: str
+    method: str | Callable[..., Any]
     fresh: Iterator[Task]
     waiting: deque[_Job] = field(default_factory=deque)
-    running: dict[Any, tuple[_Actor, _Job]] = field(default_factory=dict)
+    running: dict[Any, tuple[Actor, _Job]] = field(default_factory=dict)
+
+
+def _unless_error(result: Any) -> Any:
+    if isinstance(result, SubreachError | Stop):
+        raise result
+    return result
 
 
 class RayPool:
-    def __init__(self, program: Program, most_workers: int | None, most_shards: int, poll: Callable[[], None]) -> None:
-        self._program, self._poll = program, poll
-        self._program_ref = ray.put(program)
-        self._most = {"sampler": most_workers or 1 << 30, "shard": min(most_shards, most_workers or most_shards)}
-        self._classes = {"sampler": ray.remote(SubreachSampler), "shard": ray.remote(SubreachShard)}
-        self._roles: set[Role] = set()
-        self._actors: list[_Actor] = []
-        self._starting: dict[Any, _Actor] = {}
-        self._owners: dict[int, _Actor] = {}
-        self._failed_starts: Counter[str] = Counter()
-        self._last_failure = "no node has a free CPU"
-        self._refreshed = 0.0
-
-    @cached_property
-    def _portable_ref(self) -> Any:
-        return ray.put(self._program.portable())
+    def __init__(
+        self, generator: NextStateGenerator | None, most_workers: int | None, most_shards: int, monitor: RunMonitor
+    ) -> None:
+        self._monitor, self._here = monitor, Host()
+        self._staff = Staff(generator.program if generator else None, most_workers, most_shards)
+        if generator:
+            self._here.use(generator)
+        self._owners: dict[int, Actor | None] = {}  # None is this process
+        self._awaited_until: dict[Role, float] = {}
+        self._index: KeyIndex | None = None
+        self._pieces: list[Any] = []
+        self._published_keys = 1
+        self._blocks: list[Actor] = []
+        self._teams = 0
+        self._sampled_at: float | None = time.monotonic()  # None while sampling
+        monitor.beside_ray, monitor.housekeeping = True, self._release_idle_samplers
 
     @property
     def workers(self) -> int:
-        return max(1, *Counter(actor.role for actor in self._actors).values(), 0)
+        return max([1, *Counter(actor.role for actor in self._staff.actors).values()])
+
+    @property
+    def memory(self) -> float:
+        return float(
+            sum(
+                node["Resources"].get("memory", 0)
+                for node in ray.nodes()
+                if node["Alive"] and node["Resources"].get("CPU")
+            )
+        )
 
     def start_actors(self, *roles: Role) -> None:
-        """Starts these actors in the background."""
-        self._roles.update(roles)
-        self.refresh()
+        """In the background. Only the first start is waited for, and only if there is a CPU for it."""
+        for role in set(roles) - self._awaited_until.keys():
+            has_cpu = role == "shard" or is_private() or ray.available_resources().get("CPU", 0) >= 1
+            self._awaited_until[role] = time.monotonic() + _START_SECONDS * has_cpu
+        self._staff.roles.update(roles)
+        self._staff.refresh()
 
-    def refresh(self) -> None:
-        self._refreshed = time.monotonic()
-        nodes = [node for node in ray.nodes() if node["Alive"] and self._failed_starts[node["NodeID"]] < _ATTEMPTS]
-        cpus = {node["NodeID"]: int(node["Resources"].get("CPU", 0)) for node in nodes}
-        for role in sorted(self._roles):
-            present = Counter(actor.node for actor in self._actors if actor.role == role)
-            vacant = sorted((slot, node) for node, count in cpus.items() for slot in range(present[node], count))
-            for _, node in vacant[: max(0, self._most[role] - present.total())]:
-                place = NodeAffinitySchedulingStrategy(node, soft=False)
-                handle = (
-                    self._classes[role].options(num_cpus=int(role == "sampler"), scheduling_strategy=place).remote()
-                )
-                self._actors.append(_Actor(role, node, handle))
-                self._start(self._actors[-1], self._program_ref)
-
-    def _start(self, actor: _Actor, program_ref: Any) -> None:
-        self._starting[actor.handle.start.remote(program_ref, worker_environment)] = actor
-
-    def _remove_failed(self, actor: _Actor, error: Exception) -> None:
-        self._last_failure = str(error).strip().splitlines()[-1]
-        if actor in self._actors:
-            self._actors.remove(actor)
-            self._owners = {partition: owner for partition, owner in self._owners.items() if owner is not actor}
-            ray.kill(actor.handle)
-
-    def _finish_start(self, ref: Any) -> None:
-        actor = self._starting.pop(ref)
-        try:
-            actor.ready = ray.get(ref)
-        except ray.exceptions.RayError as error:
-            self._failed_starts[actor.node] += 1
-            self._remove_failed(actor, error)
-            if self._failed_starts[actor.node] >= _ATTEMPTS and not any(other.ready for other in self._actors):
-                raise ResourceError(
-                    f"workers fail to start; is subreach installed on every node? {self._last_failure}"
-                ) from None
-        else:
-            if not actor.ready:
-                self._start(actor, self._portable_ref)
+    def _release_idle_samplers(self) -> None:
+        if self._sampled_at and time.monotonic() > self._sampled_at + _IDLE_SECONDS and not is_private():
+            self._staff.release("sampler")
 
     def publish(self, value: Any) -> Any:
         return ray.put(value)
 
-    def _owner(self, partition: int) -> _Actor | None:
-        """A shard that is still starting counts too, or the first to be ready would get every partition."""
-        if partition not in self._owners:
-            load = Counter(self._owners.values())
-            shards = [actor for actor in self._actors if actor.role == "shard"]
-            if not shards:
-                return None
-            self._owners[partition] = min(shards, key=load.__getitem__)
+    def publish_index(self, index: KeyIndex) -> Any:
+        size = int(index.size[0])
+        if size <= 1:
+            return index
+        if size > self._published_keys:
+            self._pieces.append(ray.put(index.keys[self._published_keys : size]))
+        self._index, self._published_keys = index, size
+        return GrowingIndex(list(self._pieces))
+
+    def _least_loaded(self, shards: Sequence[Actor]) -> Actor | None:
+        return min(shards, key=Counter(self._owners.values()).__getitem__, default=None)
+
+    def misplaced_partitions(self) -> list[int]:
+        self._staff.refresh()
+        self._wait([], 0)
+        shards, load = self._staff.ready("shard"), Counter[Actor | None]()
+        fair = -(-len(self._owners) // max(1, len(shards)))
+        moving = []
+        for partition, owner in self._owners.items() if shards else ():
+            load[owner] += 1
+            moving += [partition] * (owner is None or load[owner] > fair)
+        return moving
+
+    def reassign(self, partitions: Iterable[int]) -> None:
+        for partition in partitions:
+            del self._owners[partition]
+            self._owners[partition] = self._least_loaded(self._staff.ready("shard"))
+
+    def _is_awaited(self, role: Role) -> bool:
+        return time.monotonic() < self._awaited_until[role] and bool(self._staff.of(role))
+
+    def _taker(self, job: _Job, role: Role) -> Actor | None:
+        """None is this process. An actor may still be starting."""
+        ready, partition = self._staff.ready(role), job.task.partition
+        # One that is starting counts too, or the first to be ready would get every partition.
+        candidates = [] if job.attempts >= _ATTEMPTS else self._staff.of(role) if self._is_awaited(role) else ready
+        if partition is None:
+            return min(candidates and (ready or candidates), key=lambda actor: actor.tasks, default=None)
+        if partition not in self._owners or self._owners[partition] not in (None, *candidates):
+            self._owners.pop(partition, None)
+            self._owners[partition] = self._least_loaded(candidates)
         return self._owners[partition]
 
-    def _dispatch(self, run: _Run) -> None:
-        ready = [actor for actor in self._actors if actor.role == run.role and actor.ready]
+    def _run_here(self, run: _Run, job: _Job) -> Any:
+        args = (
+            self._index if isinstance(arg, GrowingIndex) else ray.get(arg) if isinstance(arg, ray.ObjectRef) else arg
+            for arg in job.task.args
+        )
+        return _unless_error(self._here.call(run.role, run.method, *args))
+
+    def _dispatch(self, run: _Run, role: Role) -> Iterator[Any]:
+        ready = self._staff.ready(role)
         while len(run.waiting) + len(run.running) < max(1, TASKS_PER_WORKER * len(ready)) and (
             task := next(run.fresh, None)
         ):
             run.waiting.append(_Job(task))
         for _ in range(len(run.waiting)):
             job = run.waiting.popleft()
-            partition = job.task.partition
-            actor = min(ready, key=lambda a: a.tasks, default=None) if partition is None else self._owner(partition)
-            if actor and actor.ready:
+            actor = self._taker(job, role)
+            if actor is None:
+                self._monitor.remark(f"working in this process: {self._staff.last_failure}" if not ready else None)
+                yield self._run_here(run, job)
+            elif actor in ready:
                 actor.tasks += 1
-                run.running[actor.handle.call.remote(run.method, *job.task.args)] = actor, job
+                run.running[actor.handle.call.remote(run.role, run.method, *job.task.args)] = actor, job
             else:
                 run.waiting.append(job)
+
+    def _wait(self, refs: Sequence[Any], seconds: float) -> list[Any]:
+        """Those of `refs` that are done. Actors that have started are taken in meanwhile."""
+        awaited = [*self._staff.pending, *refs]
+        if not awaited:
+            time.sleep(seconds)
+        if not (awaited and ray.wait(awaited, timeout=seconds, fetch_local=False)[0]):
+            return []
+        done = ray.wait(awaited, num_returns=len(awaited), timeout=0, fetch_local=False)[0]
+        for ref in done:
+            self._staff.finish(ref)
+        return [ref for ref in done if ref in refs]
 
     def _collect(self, run: _Run, ref: Any) -> Iterator[Any]:
         actor, job = run.running.pop(ref)
@@ -184,43 +182,81 @@ class RayPool:
         try:
             result = ray.get(ref)
         except ray.exceptions.RayError as error:
-            self._remove_failed(actor, error)
+            self._staff.remove(actor, error)
             job.attempts += 1
-            if job.attempts == _ATTEMPTS:
-                raise ResourceError(f"a task has failed on {_ATTEMPTS} workers: {self._last_failure}") from error
             run.waiting.append(job)
-            self.refresh()
+            self._awaited_until[actor.role] = time.monotonic() + _START_SECONDS
+            self._staff.refresh()
         else:
-            if isinstance(result, SubreachError):
-                raise result
-            yield result
+            yield _unless_error(result)
 
-    def run(self, role: Role, method: str, tasks: Iterable[Task]) -> Iterator[Any]:
-        if role not in self._roles:
-            self.start_actors(role)
-        run, last_busy = _Run(role, method, iter(tasks)), time.monotonic()
+    def run(self, role: Role, method: str | Callable[..., Any], tasks: Iterable[Task]) -> Iterator[Any]:
+        # Blocks hold the CPUs, so they sample too.
+        run, hosts = (
+            _Run(role, method, iter(tasks)),
+            "block" if role == "sampler" and "block" in self._staff.roles else role,
+        )
+        if hosts not in self._staff.roles:
+            self.start_actors(hosts)
+        self._sampled_at = None if role == "sampler" else self._sampled_at
+        try:
+            while True:
+                self._monitor.poll()
+                has_run_here = False
+                for result in self._dispatch(run, hosts):
+                    has_run_here = True
+                    yield result
+                if not (run.running or run.waiting or has_run_here):
+                    return
+                if time.monotonic() - self._staff.refreshed > _REFRESH_SECONDS:
+                    self._staff.refresh()
+                with self._monitor.waiting_for("workers to start" if run.waiting and not run.running else None):
+                    done = self._wait(list(run.running), 0 if has_run_here else POLL_SECONDS)
+                for ref in done:
+                    yield from self._collect(run, ref)
+        finally:
+            self._sampled_at = self._sampled_at or time.monotonic()
+
+    def gather_blocks(self) -> int:
+        staff, started = self._staff, time.monotonic()
+        staff.release("sampler")
+        self.start_actors("block")
         while True:
-            self._poll()
-            self._dispatch(run)
-            if not (run.running or run.waiting):
-                return
-            last_busy = time.monotonic() if run.running else last_busy
-            if time.monotonic() - last_busy > _LONGEST_WAIT_SECONDS:
-                raise ResourceError(f"no worker has been available for {_LONGEST_WAIT_SECONDS} s: {self._last_failure}")
-            if time.monotonic() - self._refreshed > _REFRESH_SECONDS:
-                self.refresh()
-            if not (awaited := [*self._starting, *run.running]):
-                time.sleep(POLL_SECONDS)
-            elif ray.wait(awaited, timeout=POLL_SECONDS)[0]:
-                yield from self._collect_all(run, awaited)
+            self._monitor.poll()
+            waited, self._blocks = time.monotonic() - started, staff.ready("block")
+            if self._blocks and (len(self._blocks) == len(staff.of("block")) or waited > _START_SECONDS):
+                break
+            if waited > _LONGEST_WAIT_SECONDS:
+                raise ResourceError(f"no worker has been available for {_LONGEST_WAIT_SECONDS} s: {staff.last_failure}")
+            if time.monotonic() - staff.refreshed > _REFRESH_SECONDS:
+                staff.refresh()
+            with self._monitor.waiting_for("workers to solve on"):
+                self._wait([], POLL_SECONDS)
+        self._teams += 1
+        handles = [block.handle for block in self._blocks]
+        self._together([handle.connect.remote(self._teams, number, handles) for number, handle in enumerate(handles)])
+        return len(handles)
 
-    def _collect_all(self, run: _Run, awaited: list[Any]) -> Iterator[Any]:
-        for ref in ray.wait(awaited, num_returns=len(awaited), timeout=0)[0]:
-            if ref in self._starting:
-                self._finish_start(ref)
-            else:
-                yield from self._collect(run, ref)
+    def _together(self, refs: list[Any]) -> list[Any]:
+        results: dict[Any, Any] = {}
+        try:
+            while len(results) < len(refs):
+                self._monitor.poll()
+                for ref in self._wait([ref for ref in refs if ref not in results], POLL_SECONDS):
+                    results[ref] = _unless_error(ray.get(ref))
+        except ray.exceptions.RayError as error:
+            for block in self._blocks:  # the others would wait for it for ever
+                self._staff.remove(block, error)
+            if isinstance(error, ray.exceptions.OutOfMemoryError):
+                raise Stop("memory limit") from None
+            raise BlocksLostError(self._staff.last_failure) from None
+        return [results[ref] for ref in refs]
+
+    def on_blocks(self, method: str, tasks: Sequence[Task]) -> list[Any]:
+        pairs = zip(self._blocks, tasks, strict=True)
+        return self._together([block.handle.call.remote("block", method, *task.args) for block, task in pairs])
 
     def close(self) -> None:
-        for actor in self._actors:
-            ray.kill(actor.handle)
+        self._monitor.housekeeping = None
+        for role in list(self._staff.roles):
+            self._staff.release(role)

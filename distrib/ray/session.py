@@ -5,6 +5,7 @@ import secrets
 import shutil
 import site
 import socket
+import subprocess
 import sys
 import tempfile
 import threading
@@ -30,6 +31,10 @@ _LONGEST_SCRATCH_ROOT = 18  # Ray's socket paths are limited to about a hundred 
 
 # What the workers of a private cluster get back, since its processes start with a private HOME.
 worker_environment: dict[str, str] = {}
+
+
+def is_private() -> bool:
+    return bool(worker_environment)
 
 
 def ray_is_running() -> bool:
@@ -85,11 +90,25 @@ def loopback_home() -> Iterator[Path]:
 
 
 @contextmanager
+def _watched(home: Path, pids: list[int]) -> Iterator[None]:
+    """Left to themselves, some of Ray's processes outlive a killed owner by a minute."""
+    command = [sys.executable, "-P", str(Path(__file__).with_name("watchdog.py")), str(home), *map(str, pids)]
+    quiet = subprocess.DEVNULL
+    watchdog = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True)
+    try:
+        yield
+    finally:
+        watchdog.communicate(b"done")
+
+
+@contextmanager
 def _private(workers: int, poll: Callable[[], None]) -> Iterator[None]:
     with loopback_home() as home:
+        import psutil
         import ray
 
         worker_environment.update(HOME=os.path.expanduser("~"))
+        earlier = psutil.Process().children()
         try:
             try:
                 with environment({"HOME": str(home)}):
@@ -98,7 +117,8 @@ def _private(workers: int, poll: Callable[[], None]) -> Iterator[None]:
             except Exception as error:
                 poll()  # Ctrl-C also reaches the processes that are starting
                 raise ResourceError(f"Ray could not start: {' '.join(str(error).split())}") from error
-            yield
+            with _watched(home, [child.pid for child in psutil.Process().children() if child not in earlier]):
+                yield
         finally:
             worker_environment.clear()
             ray.shutdown(wait_for_processes=True)
@@ -160,6 +180,20 @@ def _join(address: str, poll: Callable[[], None]) -> None:
 
 
 @contextmanager
+def _asking_for(workers: int | None) -> Iterator[None]:
+    """An autoscaler then keeps that many CPUs. A cluster has one such request, which a later one replaces."""
+    from ray.autoscaler.sdk import request_resources
+
+    if workers:
+        request_resources(num_cpus=workers)
+    try:
+        yield
+    finally:
+        if workers:
+            request_resources(num_cpus=0)
+
+
+@contextmanager
 def ray_session(workers: int | None, address: str | None, poll: Callable[[], None]) -> Iterator[bool]:
     """Gives whether the work is to run on Ray. A connection that was already open stays open."""
     if workers == 0 or not (workers or address or ray_is_running()):
@@ -171,7 +205,8 @@ def ray_session(workers: int | None, address: str | None, poll: Callable[[], Non
         with environment({name: v for name, v in LOOPBACK_SETTINGS.items() if is_local or "CLUSTER" not in name}):
             _join(address, poll)
             try:
-                yield True
+                with _asking_for(workers):
+                    yield True
             finally:
                 sys.modules["ray"].shutdown()
     else:

@@ -4,7 +4,7 @@ import numpy as np
 
 from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import address_of, int64_at
-from subreach.runtime.jit import inline, kernel
+from subreach.runtime.jit import inline, kernel, writable
 
 
 @inline
@@ -74,5 +74,26 @@ def _group(keys: Array, partitions: int) -> tuple[Array, Array]:
 
 
 def indices_by_partition(keys: Array, partitions: int) -> list[Array]:
-    order, start = _group(keys, partitions)
+    order, start = _group(writable(keys), partitions)
     return np.split(order, start[1:partitions])
+
+
+@kernel
+def _ranks(ordered: Array, keys: Array, ranks: Array) -> None:
+    words = keys.shape[1]
+    for i in range(len(keys)):
+        low, high = 0, len(ordered)
+        while low < high:
+            middle = (low + high) // 2
+            is_below = (
+                compare_keys(address_of(ordered) + 8 * words * middle, address_of(keys) + 8 * words * i, words) < 0
+            )
+            low, high = (middle + 1, high) if is_below else (low, middle)
+        ranks[i] = low
+
+
+def ranks_among(ordered: Array, keys: Array) -> Array:
+    """For each key, how many of the sorted ones come before it."""
+    ranks = np.empty(len(keys), np.int64)
+    _ranks(writable(np.ascontiguousarray(ordered)), writable(np.ascontiguousarray(keys)), ranks)
+    return ranks

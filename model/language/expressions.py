@@ -76,6 +76,10 @@ class Expr:
     def is_constant(self) -> bool:
         return self.op == "const"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process is interned there."""
+        return _node, (self.op, self.type, self.args, self.value, (self.low, self.high), self.checked)
+
 
 _interned: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 
@@ -400,7 +404,7 @@ def flatten_for_fingerprint(roots: Sequence[Expr]) -> tuple[list[list[Any]], dic
     plain: dict[Expr, Expr] = {}
     for node in walk(roots):
         args = tuple(plain[arg] for arg in node.args)
-        plain[node] = args[2] if node.value is _AMENDED else _with_args(node, args)
+        plain[node] = args[2] if node.value == _AMENDED else _with_args(node, args)
     entries, position = flatten(plain[root] for root in roots)
     return entries, {root: position[plain[root]] for root in roots}
 

@@ -4,7 +4,8 @@ This only steers exploration: no bound depends on it. The k-th uniformised jump 
 k / rate, and counts with the probability that it happens in time at all.
 """
 
-from typing import NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def _scatter(matrix: Matrix, row: int, mass: float, into: Values, in_time: float
 @kernel
 def _advance(
     matrix: Matrix,
-    first_own: tuple[int, int],
+    nodes: tuple[int, int],
     policy: Policy,
     masses: Values,
     first: int,
@@ -53,18 +54,18 @@ def _advance(
 ) -> None:
     """Takes jump `first` and those after it, one per entry of `in_time`: the probability that it happens in time.
 
-    `first_own` is the first timed and the first instant node after the bounding ones.
+    `nodes` is the first timed and the first instant node to take part.
     Jump 0 is the start. `masses` is [2, nodes], and `visits` [rows, 2]: their number, and that times their mean time.
     """
     base = len(matrix.exit_probability)
     for k in range(first, first + len(in_time)):
         old, new, time = masses[1 - k % 2], masses[k % 2], k * pace
-        for node in range(np.uint64(first_own[0]), np.uint64(base)):
+        for node in range(np.uint64(nodes[0]), np.uint64(base)):
             mass, old[node] = old[node], 0.0
             if mass > _NEGLIGIBLE:
                 new[node] += mass * (1 - matrix.exit_probability[node])
                 _scatter(matrix, node, mass, new, in_time[k - first], time, visits)
-        for node in range(len(new) - 1, first_own[1] - 1, -1):
+        for node in range(len(new) - 1, nodes[1] - 1, -1):
             # On a cycle, mass that comes back to a node waits there for a later jump.
             mass, new[node], old[node] = new[node] + old[node], 0.0, 0.0
             if mass > _NEGLIGIBLE:
@@ -75,7 +76,19 @@ def _advance(
                     _scatter(matrix, row, share, new, in_time[k - first], time, visits)
 
 
-def row_visits(submodel: SubModel, policy: Policy, query: Query, off_policy_share: float) -> tuple[Array, Array]:
+class Border(Protocol):
+    """Of a sub-model that is one part of a larger one."""
+
+    is_first: bool  # runs start in this part
+    after_instant: bool  # its values cross after the instant nodes, so masses cross before them
+
+    def push(self, masses: Values) -> None:
+        """Moves the mass on other parts' nodes to those parts."""
+
+
+def row_visits(
+    submodel: SubModel, policy: Policy, query: Query, off_policy_share: float, border: Border | None = None
+) -> tuple[Values, Values]:
     """Per row: how often it is expected to be taken, and that number times the mean time.
 
     `off_policy_share` of the mass is spread over all choices, whichever the policy takes.
@@ -83,21 +96,21 @@ def row_visits(submodel: SubModel, policy: Policy, query: Query, off_policy_shar
     window = poisson.window(min(submodel.rate * query.time_bound, _MOST_JUMPS), min(1e-3, query.precision))
     in_time = np.append(np.ones(window.first), window.at_least())
     masses, visits = np.zeros((2, submodel.nodes)), np.zeros((len(submodel.matrix.row_start) - 1, 2))
-    masses[0, submodel.root] = 1.0
-    first_own = FIRST_TIMED + submodel.bounding_timed, submodel.first_instant + submodel.bounding_instant
-    for first, last in slices(len(in_time), 2 * submodel.size):
+    masses[0, submodel.root] = border is None or border.is_first
+    timed, instant = FIRST_TIMED + submodel.bounding_timed, submodel.first_instant + submodel.bounding_instant
+
+    def advance(nodes: tuple[int, int], first: int, last: int) -> None:
+        pace = 1 / (submodel.rate or 1.0)
+        _advance(submodel.matrix, nodes, policy, masses, first, in_time[first:last], pace, off_policy_share, visits)
+
+    for first, last in pairwise(range(len(in_time) + 1)) if border else slices(len(in_time), 2 * submodel.size):
         query.poll(first / len(in_time))
-        _advance(
-            submodel.matrix,
-            first_own,
-            policy,
-            masses,
-            first,
-            in_time[first:last],
-            1 / (submodel.rate or 1.0),
-            off_policy_share,
-            visits,
-        )
+        is_split = border is not None and border.after_instant
+        advance((timed, submodel.nodes if is_split else instant), first, last)
+        if border:
+            border.push(masses[first % 2])
+        if is_split:
+            advance((submodel.first_instant, instant), first, last)
     return visits[:, 0], visits[:, 1]
 
 

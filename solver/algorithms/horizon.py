@@ -18,14 +18,16 @@ _LEAST_JUMPS, _MOST_WORK = 4096, 5e7  # it gives up once it is past both: transi
 _LONG = 1e7  # jumps; fewer are simply taken
 
 
-def _solve_until(submodel: SubModel, query: Query, time: float) -> Solution:
+def _solve_until(stepper: Solver, submodel: SubModel, query: Query, time: float) -> Solution:
     shorter = replace(query, time_bound=time, precision=query.precision / 4, earlier_times=(), goes_on=True)
-    solution = adaptive.solve(submodel, shorter)
+    solution = stepper(submodel, shorter)
     lower, upper = solution.interval
     return replace(solution, curve=[Bounds(lower if t >= time else 0.0, upper) for t in query.earlier_times])
 
 
-def with_long_horizons(solver: Solver) -> Solver:
+def with_long_horizons(solver: Solver, stepper: Solver = adaptive.solve, size: int = 0) -> Solver:
+    """`stepper` takes the shorter solves. `size` is that of the whole, where a sub-model is only a part."""
+
     def solve(submodel: SubModel, query: Query) -> Solution:
         jumps = submodel.rate * query.time_bound
         in_reach = jumps <= query.most_jumps
@@ -33,9 +35,12 @@ def with_long_horizons(solver: Solver) -> Solver:
         # The solver for chains sees by itself when the runs have ended.
         if in_reach and (not too_coarse or (solver is adaptive.solve and is_ctmc(submodel))):
             return solver(submodel, query)
-        taken, most = _FIRST_JUMPS, min(query.most_jumps, max(_LEAST_JUMPS, _MOST_WORK / (submodel.size + 50)))
+        taken, most = (
+            _FIRST_JUMPS,
+            min(query.most_jumps, max(_LEAST_JUMPS, _MOST_WORK / ((size or submodel.size) + 50))),
+        )
         while True:
-            solution = _solve_until(submodel, query, taken / submodel.rate)
+            solution = _solve_until(stepper, submodel, query, taken / submodel.rate)
             if solution.interval.width <= query.precision:
                 return solution
             taken *= _GROWTH

@@ -100,7 +100,9 @@ class StateMapping:
         node = np.repeat(np.arange(len(self.state_of_node)), np.diff(by_node.start))
         state = self.states_of(node)
         rank = self.rank_of_choice[self.first_choice[node] + by_node.rank]
-        settled = (state < 0) | np.isin(state, np.concatenate([states for states, _ in self.fixed]))
+        settled = state < 0
+        for states, _ in self.fixed:
+            settled |= np.isin(state, states)
         parts = [(state[~settled], by_node.until[~settled], rank[~settled])]
         parts += [(states, np.full(len(states), time_bound), ranks) for states, ranks in self.fixed]
         policy = policy_from_entries(self.states, *map(np.concatenate, zip(*parts, strict=True)))

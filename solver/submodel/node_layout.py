@@ -116,24 +116,41 @@ def _uniformise(written: _Written, given: int, bounding: SubModel, rate: float) 
     table[given:borrowed] *= bounding.rate / rate
 
 
-def _lay_out(
-    automaton: Automaton,
-    order: Indices,
-    eliminated: tuple[InstantRows, int, Roundings],
-    values: FringeValues | None,
-    purpose: Purpose,
-) -> NodeLayout | None:
-    """None if the instant rows leave too little room."""
-    rows, used_rows, among_instant = eliminated
+class _Remaining(NamedTuple):
+    """What elimination leaves."""
+
+    rows: InstantRows
+    free: int  # where their space is unused
+    roundings: Roundings
+    timed: Indices  # the states that become nodes, in order
+    instant: Indices
+    stage: Indices  # of each of the instant ones
+    exact: float | None
+
+
+def _remaining(automaton: Automaton, order: Indices, purpose: Purpose, room: int) -> _Remaining | None:
+    eliminated = eliminate(automaton, strong_components(automaton), room, purpose.is_bounding)
+    if eliminated is None:
+        return None
+    rows, used_rows, roundings = eliminated
     exact = None if purpose.is_part else _exact_value(rows)
     timed, instant = (order[automaton.kind[order] == kind] for kind in (TIMED, INSTANT))
     if exact is not None:
-        timed, instant, values = order[:0], order[order == ROOT], None
+        timed, instant = order[:0], order[order == ROOT]
     instant = instant[rows.alias[instant] == instant]
     if purpose.is_bounding:
         rows.stage[ROOT] = 2 * (rows.stage[instant].max() // 2 + 1)
     instant = instant[np.argsort(rows.stage[instant], kind="stable")]
+    stage, free = rows.stage[instant], rows.row_start[used_rows]
+    return _Remaining(rows._replace(stage=stage[:0]), free, roundings, timed, instant, stage, exact)
 
+
+def _lay_out(
+    automaton: Automaton, remaining: _Remaining, values: FringeValues | None, purpose: Purpose
+) -> NodeLayout | None:
+    """None if the instant rows leave too little room."""
+    rows, free, among_instant, timed, instant, stage, exact = remaining
+    values = values if exact is None else None
     bounding, states = values.submodel if values else NO_BOUNDING_NODES, len(automaton.kind)
     first_instant, bounding_instant = bounding.first_instant + len(timed), bounding.instant_nodes - 1
     node_of = np.full(states + UNKNOWN + 1, FRINGE_NODE, np.int32)
@@ -146,7 +163,7 @@ def _lay_out(
 
     entries = len(automaton.weight.table) + 2 * len(bounding.matrix.weight.table)
     for codes in (NARROW_CODES, min(entries + len(rows.target), _MOST_BRANCHES)):
-        written = _write(automaton, rows, rows.row_start[used_rows], timed, instant, node_of, bounding, codes)
+        written = _write(automaton, rows, free, timed, instant, node_of, bounding, codes)
         if not (isinstance(written, int) and written == NO_CODES):
             break
     if isinstance(written, int):
@@ -159,7 +176,7 @@ def _lay_out(
         raise InputError(RATE_OVERFLOW)
     if rate > 0:
         _uniformise(written, len(automaton.weight.table), bounding, rate)
-    own_stages = _stages(rows.stage[instant], first_instant + bounding_instant)
+    own_stages = _stages(stage, first_instant + bounding_instant)
     stages = np.concatenate([bounding.stages[:-1] + np.array([len(timed), len(timed), 0, 0]), own_stages])
     roundings = int(max(at_start, in_jump + after_jump)) + (bounding.roundings + _RESCALING_ROUNDINGS if values else 0)
     sizes = (bounding.first_instant - FIRST_TIMED, bounding_instant)
@@ -174,8 +191,8 @@ def lay_out(automaton: Automaton, order: Indices, values: FringeValues | None, p
     room = len(automaton.target) + len(automaton.target) // 2 + 1024  # memory that is not written costs nothing
     room += len(values.submodel.matrix.target) if values else 0
     while True:
-        eliminated = eliminate(automaton, strong_components(automaton), min(room, _MOST_BRANCHES), purpose.is_bounding)
-        if layout := eliminated and _lay_out(automaton, order, eliminated, values, purpose):
+        remaining = _remaining(automaton, order, purpose, min(room, _MOST_BRANCHES))
+        if layout := remaining and _lay_out(automaton, remaining, values, purpose):
             return layout
         if room > _MOST_BRANCHES:
             raise ResourceError(f"the sub-model has more than {_MOST_BRANCHES:,} transitions")

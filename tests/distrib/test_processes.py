@@ -70,6 +70,16 @@ def test_a_private_cluster_stays_on_loopback_and_leaves_nothing_behind(number):
     wait_until(lambda: all(map(is_gone, family)), 20)
 
 
+def test_a_private_cluster_ends_soon_after_its_owner_is_killed():
+    process = after_its_first_round("--workers", "2")
+    family = psutil.Process(process.pid).children(recursive=True)
+    time.sleep(1)
+    process.kill()
+    wait_until(lambda: all(map(is_gone, family)), 10)
+    process.communicate()
+    assert len(family) > 4
+
+
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
 def test_a_private_cluster_never_tries_another_address():
     trace = ["strace", "-f", "--seccomp-bpf", "-qq", "-e", "trace=connect,bind", "-o", "trace.txt"]

@@ -71,6 +71,20 @@ def test_an_endless_build_stops_and_can_be_started_again(cli):
     assert cli("build", "erlang", "--out", "store").status == 0
 
 
+def test_a_build_goes_on_where_it_stopped():
+    options = {"constants": {"capacity": 9}, "partitions": 4}
+    with pytest.raises(subreach.StoppedError):
+        subreach.build("polling", "store", max_states=50_000, **options)
+    explored = []
+    built = subreach.build("polling", "store", progress=lambda progress: explored.append(progress.explored), **options)
+    assert built.states == pyarrow.dataset.dataset("store", format="arrow").count_rows() == 10**4 + 16 * 9 * 10**3
+    assert all(count == 0 or count > 50_000 for count in explored)
+    subreach.build("polling", "whole", **options)
+    assert [p.read_bytes() for p in sorted(Path("store").glob("*/*"))] == [
+        p.read_bytes() for p in sorted(Path("whole").glob("*/*"))
+    ]
+
+
 def test_damage_to_a_built_model_never_changes_the_answer():
     subreach.build("polling", "whole", constants=SMALL, partitions=2)
     expected, rng, refused = essence(subreach.check("whole", "all_empty", explore="full")), random.Random(0), 0
@@ -189,27 +203,6 @@ def test_a_damaged_checkpoint_is_refused(pattern, damage, cause):
         subreach.check("polling", constants=SMALL, store="run", resume=True)
 
 
-@pytest.fixture
-def bucket(monkeypatch):
-    import boto3
-    from moto.server import ThreadedMotoServer
-
-    settings = {
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-        "DEFAULT_REGION": "us-east-1",
-        "EC2_METADATA_DISABLED": "true",
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint, name = f"127.0.0.1:{server.get_host_and_port()[1]}", f"bucket{time.time_ns()}"
-    boto3.client("s3", endpoint_url=f"http://{endpoint}").create_bucket(Bucket=name)
-    yield lambda folder: f"s3://{name}/{folder}?endpoint_override={endpoint}&scheme=http&region=us-east-1"
-    server.stop()
-
-
 def test_stores_in_s3(bucket):
     expected = essence(subreach.check("polling", constants=SMALL))
     subreach.build("polling", bucket("model"), constants=SMALL, partitions=2)
@@ -220,6 +213,7 @@ def test_stores_in_s3(bucket):
         subreach.check("erlang", store=bucket("mine"))
 
 
+@pytest.mark.parametrize("endpoint", ["moto"], indirect=True)  # it takes any credentials
 def test_no_output_holds_the_credentials_of_a_store(cli, bucket):
     model, run = (bucket(name).replace("s3://", "s3://someone:hush/hush@") for name in ("model", "run"))
     printed = [cli("build", MODELS / "paper_figure1.prism", "--out", model, "--json")]

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial, reduce
@@ -47,7 +48,8 @@ _FEW_EXPECTED = 6
 @cache
 def _parser() -> Lark:
     grammar = Path(__file__).with_name("grammar.lark").read_text()
-    tables = cache_folder() / f"prism-{sys.implementation.cache_tag}.lark"
+    tables = cache_folder() / "parsers" / f"prism-{zlib.crc32(grammar.encode()):x}-{sys.implementation.cache_tag}.lark"
+    tables.parent.mkdir(exist_ok=True)
     return Lark(grammar, parser="lalr", start=["model", "statement", "property"], cache=str(tables))
 
 

@@ -7,6 +7,7 @@ import shlex
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
@@ -15,9 +16,16 @@ from local_cluster import local_cluster
 from support import MODELS, POLLING_K8, SUBREACH, assert_brackets, done_by, essence, wait_until
 
 import subreach
+from subreach.distrib.ray.session import environment
 
 # So many runs that each sampling lasts long enough to be disturbed.
-SAMPLED = {"constants": {"capacity": 13, "speed": 5}, "explore": "optimal", "nsim": 100_000, "epsilon": 0.02}
+SAMPLED = {
+    "constants": {"capacity": 13, "speed": 5},
+    "explore": "optimal",
+    "nsim": 100_000,
+    "epsilon": 0.02,
+    "fringe": "trivial",
+}
 RAYS_DEFAULT_AGENT_PORT = 52365
 
 
@@ -151,6 +159,128 @@ def test_replay_reduction_and_faults_on_ray(cluster):
     assert len({subreach.reduce("sjs", constants={"jobs": 5}, workers=n).kept for n in (0, 2)}) == 1
     with pytest.raises(subreach.InputError, match="stock to 4"):
         subreach.check(MODELS / "range_update.prism", done_by(2), explore="uniform")
+
+
+def test_a_node_lost_in_mid_solve_changes_nothing(cluster):
+    options = {"constants": {"capacity": 10}, "explore": "full", "solve_on": "workers", "epsilon": 1e-3}
+
+    def lose_a_node():
+        cluster.ray.remove_node(next(iter(cluster.ray.worker_nodes)), allow_graceful=False)
+        return True
+
+    undisturbed, saboteur = subreach.check("polling", **options), Saboteur(lambda p: p.phase == "solving", lose_a_node)
+    assert essence(subreach.check("polling", progress=saboteur, **options)) == essence(undisturbed)
+    assert saboteur.struck
+    on_head = subreach.check("polling", **options | {"solve_on": "head", "workers": 0})
+    assert max(on_head.lower, undisturbed.lower) <= min(on_head.upper, undisturbed.upper)
+    cluster.add_node(1)
+
+
+def test_a_node_lost_during_start_up_changes_nothing(cluster):
+    def lose_a_node():
+        cluster.ray.remove_node(next(iter(cluster.ray.worker_nodes)), allow_graceful=False)
+        return True
+
+    saboteur = Saboteur(lambda progress: progress.phase == "waiting for workers to start", lose_a_node)
+    assert essence(subreach.check("polling", progress=saboteur)) == essence(subreach.check("polling", workers=0))
+    assert saboteur.struck
+    cluster.add_node(1)
+
+
+def test_a_build_uses_a_node_that_joins_late(cluster):
+    nodes, joined = (
+        [],
+        Saboteur(lambda progress: progress.explored > 0, lambda: nodes.append(cluster.add_node(1)) or True),
+    )
+    busy = set()
+
+    def progress(state):
+        joined(state)
+        busy.update(process.pid for process in busy_actors("Shard"))
+        time.sleep(0.1 * (len(busy) < 3))
+
+    assert (
+        subreach.build("polling", "store", constants={"capacity": 18}, progress=progress).states
+        == 19**4 + 16 * 18 * 19**3
+    )
+    assert len(busy) == 3
+    cluster.ray.remove_node(nodes[0])
+
+
+def test_points_are_spread_and_come_in_order(cluster):
+    options = {"constants": {"capacity": [7, 0, 2, 3]}, "property": ["default", "nothing"], "epsilon": 0.01}
+    seen = Saboteur(lambda _: True, lambda: bool(busy_actors("Sampler")))
+    spread, here = (
+        list(subreach.sweep("polling", progress=seen, **options)),
+        list(subreach.sweep("polling", workers=0, **options)),
+    )
+    assert seen.struck
+    assert [(p.constants, p.property, str(p.error), p.result and essence(p.result)) for p in spread] == [
+        (p.constants, p.property, str(p.error), p.result and essence(p.result)) for p in here
+    ]
+    assert spread[0].result.constants == {"capacity": 7}
+    assert spread[0].result.scheduler.table == here[0].result.scheduler.table
+    [stopped, _] = subreach.sweep("polling", constants={"capacity": [7, 8]}, max_states=500)
+    assert (
+        stopped.result.scheduler.table
+        == subreach.check("polling", constants={"capacity": 7}, max_states=500, workers=0).scheduler.table
+    )
+
+
+def test_a_job_without_a_free_cpu_says_so_and_goes_on(cluster):
+    import ray
+
+    holders = [ray.remote(num_cpus=1)(type("Holder", (), {"ready": lambda _: True})).remote() for _ in range(2)]
+    ray.get([holder.ready.remote() for holder in holders])
+    wait_until(lambda: not ray.available_resources().get("CPU"))
+    result = subreach.check("polling")
+    assert essence(result) == essence(subreach.check("polling", workers=0))
+    assert result.notes == ("working in this process: no node has a free CPU",)
+    for holder in holders:
+        ray.kill(holder)
+
+
+def test_a_job_that_only_solves_gives_its_cpus_back(cluster):
+    import ray
+
+    def stall(progress):
+        if progress.phase == "round":
+            held.append(ray.available_resources().get("CPU", 0))
+            time.sleep(3.2 * (progress.round == 2))
+        if progress.round == 3 and len(held) == 2:
+            wait_until(lambda: ray.available_resources().get("CPU") == 2, 10)
+            held.append(2)
+
+    held = []
+    wait_until(lambda: ray.available_resources().get("CPU") == 2)
+    subreach.check("polling", progress=stall)
+    assert min(held[:2]) < held[2] == 2
+
+
+def test_a_node_with_another_version_is_refused_by_name(cluster, tmp_path):
+    Path("subreach-0.0.9.dist-info").mkdir()
+    Path("subreach-0.0.9.dist-info/METADATA").write_text("Name: subreach\nVersion: 0.0.9\n")
+    with environment({"PYTHONPATH": str(tmp_path)}):
+        node = cluster.add_node(1)
+    try:
+        with pytest.raises(subreach.ResourceError, match=r"node .*127.0.0.1.* has subreach 0.0.9, but this is"):
+            subreach.check("polling", **SAMPLED)
+    finally:
+        cluster.ray.remove_node(node)
+
+
+def test_the_autoscaler_is_asked_for_the_workers_and_they_are_given_back(cluster):
+    from ray.autoscaler.v2.sdk import get_cluster_resource_state
+    from ray.experimental.internal_kv import internal_kv_get_gcs_client
+
+    def requested():
+        constraints = get_cluster_resource_state(internal_kv_get_gcs_client()).cluster_resource_constraints
+        return sum(request.count for constraint in constraints for request in constraint.resource_requests)
+
+    job = subprocess.Popen([*SUBREACH, "check", "polling", "-q", "--address", cluster.ray.address, "--workers", "5"])
+    wait_until(lambda: requested() == 5, 60)
+    assert job.wait() == 0
+    assert requested() == 0
 
 
 def test_joining_by_address(cluster):
