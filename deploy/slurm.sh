@@ -19,7 +19,10 @@ export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 
 # The head's cores are for solving, unless it is the only node.
 head_cpus=$((SLURM_JOB_NUM_NODES > 1 ? 0 : SLURM_CPUS_ON_NODE))
-ray start --head --port="${address##*:}" --num-cpus="$head_cpus" --include-dashboard=false
+# Without control groups, Slurm would lose sight of a Ray that runs in the background by itself.
+ray start --head --port="${address##*:}" --num-cpus="$head_cpus" --include-dashboard=false --block &
+trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT
+until ray health-check --address="$address" >/dev/null 2>&1; do kill -0 $!; sleep 1; done
 if ((SLURM_JOB_NUM_NODES > 1)); then
     others=$((SLURM_JOB_NUM_NODES - 1))
     srun --nodes="$others" --ntasks="$others" --exclude="$head" --no-kill --kill-on-bad-exit=0 \
@@ -31,5 +34,8 @@ for argument in "$@"; do
     if [[ $argument == --store || $argument == --store=* ]]; then store=(); fi
 done
 
-# With exec, the warning signal reaches subreach, which then prints its bounds. Slurm ends Ray with the job.
-exec subreach check "$@" --address "$address" "${store[@]}" --resume
+# The warning signal is passed on to subreach, which then prints its bounds.
+subreach check "$@" --address "$address" "${store[@]}" --resume &
+check=$!
+trap 'kill "$check"; wait "$check"' TERM
+wait "$check"

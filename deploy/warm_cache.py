@@ -13,6 +13,7 @@ def main() -> None:
         subreach.simulate("polling", result.scheduler, 10)
         subreach.build("polling", Path(scratch, "model"), constants=small)
         subreach.check(Path(scratch, "model"), explore="full")
+    subreach.check("polling", constants={"capacity": 12}, epsilon=0.01)
     subreach.reduce("erlang", epsilon=0.1)
     subreach.check(subreach.from_matrices({"rates": [[0, 1], [0, 0]]}, labels={"goal": [1]}), 'P=? [F<=1 "goal"]')
 

@@ -171,7 +171,7 @@ def test_the_launcher_file_fits_rays_schema():
 
 def test_the_slurm_script_starts_ray_and_then_the_check(tmp_path):
     for name in ("ray", "srun", "subreach"):
-        write(name, f'#!/bin/sh\necho {name} "$@" "token=${{#RAY_AUTH_TOKEN}}"').chmod(0o755)
+        write(name, f'#!/bin/sh\necho {name} "$@" "token=${{#RAY_AUTH_TOKEN}}"; sleep 0.2').chmod(0o755)
     job = {"SLURM_JOB_ID": "12345", "SLURM_JOB_NUM_NODES": "3", "PATH": f"{tmp_path}:{os.environ['PATH']}"}
     calls = subprocess.check_output([ROOT / "deploy/slurm.sh", "polling"], env=job, text=True).splitlines()
     head, workers, check = sorted(calls)

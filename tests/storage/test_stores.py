@@ -108,7 +108,7 @@ def test_resuming_ends_like_an_undisturbed_run_and_goes_on_to_a_smaller_epsilon(
     options = {"explore": explore, "epsilon": 0.01, "store": "run", "resume": True}
 
     def give_up(progress):
-        if progress.phase == "round" and progress.round == 3:
+        if progress.phase == "round" and progress.round == (3 if explore == "auto" else 1):
             raise KeyError
 
     with pytest.raises(KeyError):

@@ -42,7 +42,6 @@ def displace_at(operation, store, monkeypatch, job, rival):
     with monkeypatch.context() as patch:
         patch.setattr(locking._Lease, "_other_holder", lambda _: None)  # as if the job had been paused for long
         for name in ("write", "delete"):
-
             original = getattr(Location, name)
 
             def change(location, *args, original=original):

@@ -244,22 +244,24 @@ def test_a_job_that_only_solves_gives_its_cpus_back(cluster):
     import ray
 
     def stall(progress):
-        if progress.phase == "round":
-            held.append(ray.available_resources().get("CPU", 0))
-            time.sleep(3.2 * (progress.round == 2))
-        if progress.round == 3 and len(held) == 2:
+        if len(free) == 1:  # the first report after the stall, before the next sampling
             wait_until(lambda: ray.available_resources().get("CPU") == 2, 10)
-            held.append(2)
+            free.append(2)
+        elif not free and progress.phase == "round" and progress.round == 2:
+            time.sleep(3.2)
+            free.append(ray.available_resources().get("CPU", 0))
 
-    held = []
+    free = []
     wait_until(lambda: ray.available_resources().get("CPU") == 2)
     subreach.check("polling", progress=stall)
-    assert min(held[:2]) < held[2] == 2
+    assert free[0] < free[1]
 
 
 def test_a_node_with_another_version_is_refused_by_name(cluster, tmp_path):
-    Path("subreach-0.0.9.dist-info").mkdir()
-    Path("subreach-0.0.9.dist-info/METADATA").write_text("Name: subreach\nVersion: 0.0.9\n")
+    older = (
+        "from importlib import metadata as m\nm.version = lambda n, v=m.version: '0.0.9' if n == 'subreach' else v(n)"
+    )
+    Path("sitecustomize.py").write_text(older)
     with environment({"PYTHONPATH": str(tmp_path)}):
         node = cluster.add_node(1)
     try:
@@ -270,15 +272,14 @@ def test_a_node_with_another_version_is_refused_by_name(cluster, tmp_path):
 
 
 def test_the_autoscaler_is_asked_for_the_workers_and_they_are_given_back(cluster):
-    from ray.autoscaler.v2.sdk import get_cluster_resource_state
-    from ray.experimental.internal_kv import internal_kv_get_gcs_client
+    from ray._private.ray_constants import AUTOSCALER_RESOURCE_REQUEST_CHANNEL
+    from ray.experimental.internal_kv import _internal_kv_get
 
     def requested():
-        constraints = get_cluster_resource_state(internal_kv_get_gcs_client()).cluster_resource_constraints
-        return sum(request.count for constraint in constraints for request in constraint.resource_requests)
+        return len(json.loads(_internal_kv_get(AUTOSCALER_RESOURCE_REQUEST_CHANNEL) or "[]"))
 
     job = subprocess.Popen([*SUBREACH, "check", "polling", "-q", "--address", cluster.ray.address, "--workers", "5"])
-    wait_until(lambda: requested() == 5, 60)
+    wait_until(lambda: requested() == 5, 20)
     assert job.wait() == 0
     assert requested() == 0
 
