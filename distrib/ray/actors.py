@@ -1,6 +1,7 @@
 """What runs inside a Ray actor."""
 
 import os
+import pickle
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,9 @@ from subreach.model.generator.program import Program
 from subreach.runtime.errors import SubreachError
 from subreach.runtime.monitor import Stop
 from subreach.storage.stored_model import StoredTable
+
+# Ray sends a smaller argument with its call. A larger one takes a slow detour through both nodes' object stores.
+_INLINE_BYTES = 96_000
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,8 @@ class SubreachBlock(Host):
         self._team, self._exchanges = team, 0
         self._workers["block"].peers = self
 
-    def deliver(self, address: tuple[int, int, int], message: Any) -> None:
+    def deliver(self, address: tuple[int, int, int], *pieces: bytes) -> None:
+        message = pickle.loads(b"".join(pieces))
         with self._arrival:
             self._mail[address] = message
             self._arrival.notify()
@@ -92,7 +97,9 @@ class SubreachBlock(Host):
     def exchange(self, outgoing: Mapping[int, Any], senders: Iterable[int]) -> dict[int, Any]:
         self._exchanges += 1
         for block, message in outgoing.items():
-            self._handles[block].deliver.remote((self._team, self._exchanges, self.number), message)
+            content = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+            pieces = (content[at : at + _INLINE_BYTES] for at in range(0, len(content), _INLINE_BYTES))
+            self._handles[block].deliver.remote((self._team, self._exchanges, self.number), *pieces)
         awaited = {sender: (self._team, self._exchanges, sender) for sender in senders}
         with self._arrival:  # if a sender is lost, the coordinator ends this actor
             self._arrival.wait_for(lambda: all(address in self._mail for address in awaited.values()))
