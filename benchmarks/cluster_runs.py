@@ -38,19 +38,25 @@ def _peak_bytes(process: psutil.Process) -> int:
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 
+def _is_a_busy_block(process: psutil.Process) -> bool:
+    with contextlib.suppress(psutil.Error):
+        return "SubreachBlock" in "".join(process.cmdline()) and bool(sum(process.cpu_times()[:2]) > 15)
+    return False
+
+
 def _on_cluster(
-    cluster: LocalCluster, arguments: list[str], watch: Callable[[dict[int, str]], None] = lambda _: None
+    cluster: LocalCluster, arguments: list[str], watch: Callable[[list[psutil.Process]], None] = lambda _: None
 ) -> tuple[dict[str, Any], float, float]:
     """The last result, the seconds, and the peak GB of any process: the coordinator's, Ray's own and the workers'."""
     command = [*measure.SUBREACH, *arguments, "--address", cluster.ray.address, "--json", "--quiet"]
     started, peak = time.perf_counter(), 0
     job = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
     while job.poll() is None:
-        titles = {}
-        for process in psutil.Process().children(recursive=True):
+        processes = psutil.Process().children(recursive=True)
+        for process in processes:
             with contextlib.suppress(psutil.Error, OSError, IndexError):
-                peak, titles[process.pid] = max(peak, _peak_bytes(process)), "".join(process.cmdline())
-        watch(titles)
+                peak = max(peak, _peak_bytes(process))
+        watch(processes)
         with contextlib.suppress(subprocess.TimeoutExpired):
             job.wait(1)
     return json.loads(job.communicate()[0].splitlines()[-1]), time.perf_counter() - started, peak / 1e9
@@ -84,12 +90,10 @@ def print_memory() -> None:
     _print_run(f"In process, {MEMORY_LIMIT} GB", run.output, run.seconds, run.gigabytes)
     with local_cluster(nodes=4, cpus=1) as cluster:
         _print_run(f"Four workers, {MEMORY_LIMIT} GB", *_on_cluster(cluster, [*CHECK, "--solve-on", "workers", *limit]))
-        looks_while_solving = []
 
-        def lose_a_node(titles: dict[int, str]) -> None:
-            is_solving = sum("SubreachBlock.call" in title for title in titles.values()) == 4
-            looks_while_solving.extend([True] * is_solving)
-            if is_solving and len(looks_while_solving) == 25:
+        def lose_a_node(processes: list[psutil.Process]) -> None:
+            """Once a block has done more work than loading takes."""
+            if len(cluster.ray.worker_nodes) == 4 and any(map(_is_a_busy_block, processes)):
                 cluster.ray.remove_node(next(iter(cluster.ray.worker_nodes)), allow_graceful=False)
 
         _print_run("Four workers, one lost", *_on_cluster(cluster, [*CHECK, "--solve-on", "workers"], lose_a_node))
@@ -126,5 +130,5 @@ def print_philosophers() -> None:
         return
     _print_header()
     question = ["-p", "MaxPrReachDeadlockTB", "-c", "TIME_BOUND=1", "--relative", "--epsilon", "1e-3"]
-    run = measure.subreach("check", PHILOSOPHERS, *question, "--memory-limit", 16)
+    run = measure.subreach("check", PHILOSOPHERS, *question, "--explore", "full", "--memory-limit", 16)
     _print_run("philosophers-20", run.output, run.seconds, run.gigabytes)

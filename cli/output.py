@@ -46,6 +46,7 @@ def description_lines(description: Mapping[str, Any]) -> Iterator[str]:
         ],
         "variables": [f"{name}: {span}" if span else name for name, span in description["variables"].items()],
         "labels": description["labels"],
+        "rewards": description["rewards"],
         "properties": [_property_line(**entry) for entry in description["properties"]],
     }
     for title, entries in sections.items():

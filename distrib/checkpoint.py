@@ -4,9 +4,10 @@ A round is committed after its exploration and before its solves. Resuming rebui
 solves from the same starting point, so it goes on exactly as the first process would have.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from subreach.explore.graph import Graph
@@ -35,9 +36,18 @@ class RunState:
     dropped: list[str] = field(default_factory=list)  # the variables that cannot influence the property
 
 
+def _progress_as_data(progress: Progress) -> dict[str, Any]:
+    """JSON has no infinity."""
+    return {name: str(value) if value in (math.inf, -math.inf) else value for name, value in asdict(progress).items()}
+
+
+def _progress(data: dict[str, Any]) -> Progress:
+    return replace(Progress(**data), lower=float(data["lower"]), upper=float(data["upper"]))
+
+
 def _stored(state: RunState) -> dict[str, Any]:
     """Under the keys of format 1."""
-    stored = asdict(state)
+    stored: dict[str, Any] = asdict(state) | {"history": list(map(_progress_as_data, state.history))}
     stored["habits"] = stored.pop("exploration")
     stored["habits"]["patience"] = stored["habits"].pop("max_path_length")
     return stored
@@ -46,7 +56,7 @@ def _stored(state: RunState) -> dict[str, Any]:
 def _restored(stored: dict[str, Any]) -> RunState:
     exploration = dict(stored["habits"])
     exploration["max_path_length"] = exploration.pop("patience")
-    history = [Progress(**entry) for entry in stored["history"]]
+    history = list(map(_progress, stored["history"]))
     tuning, dropped = SolverTuning(**stored["tuning"]), list(stored.get("dropped", ()))  # format 1 drops none
     return RunState(stored["round"], ExplorationState(**exploration), tuning, history, dropped)
 
@@ -59,13 +69,13 @@ class Checkpoint:
     def stored_states(self) -> int:
         return sum(part.states for part in self._writer.manifest.parts)
 
-    def saved_run_state(self) -> tuple[RunState, Progress]:
+    def saved_run_state(self) -> tuple[RunState, Progress] | None:
         """And the last bounds."""
         content = self._writer.manifest.content
         if not content:
-            return RunState(), Progress("round", 0.0)
+            return None
         try:
-            return _restored(content["course"]), Progress(**content["reached"])
+            return _restored(content["course"]), _progress(content["reached"])
         except (KeyError, TypeError, ValueError):
             raise corrupt(self._writer.location, "the manifest does not describe a run") from None
 
@@ -90,10 +100,14 @@ class Checkpoint:
             if len(at)
         )
         parts = finish_writing(location, pool.run("shard", "write", tasks))
-        self._writer.commit(parts, self._description | {"course": _stored(run_state), "reached": asdict(reached)})
+        self._writer.commit(
+            parts, self._description | {"course": _stored(run_state), "reached": _progress_as_data(reached)}
+        )
 
     def commit_bounds(self, reached: Progress) -> None:
-        self._writer.commit([], self._writer.manifest.content | self._description | {"reached": asdict(reached)})
+        self._writer.commit(
+            [], self._writer.manifest.content | self._description | {"reached": _progress_as_data(reached)}
+        )
 
 
 def lease_waiter(monitor: RunMonitor) -> Callable[[], None]:

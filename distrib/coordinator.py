@@ -1,6 +1,8 @@
 """The round loop, Algorithm 1 of the paper: explore, solve both sub-models, and repeat until their bounds meet."""
 
+import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,11 +10,12 @@ from subreach.explore.abstraction.bound import Abstraction, FringeBound
 from subreach.explore.abstraction.influence import variables_without_influence, without_variables
 from subreach.explore.graph import Graph
 from subreach.explore.strategies import STRATEGIES, ExplorationRound
+from subreach.explore.valuation import Valuation, limits_of, reachable_where
 from subreach.model.definition import ModelDefinition
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.language.properties import Property
-from subreach.runtime.errors import InputError, StoreError
+from subreach.runtime.errors import InputError, StoreError, UnsupportedError
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.runtime.progress import Progress
 from subreach.solver.interface import MOST_JUMPS, Bounds, Query
@@ -27,15 +30,17 @@ from .capacity import Capacity
 from .checkpoint import Checkpoint, RunState
 from .expansion import ShardedKeys
 from .pool import Cluster, Pool, Role
-from .precision import Step, StoppingCriterion
+from .precision import UNKNOWN_SIZE, SolverTuning, Step, StoppingCriterion
 from .sampling import sample
 from .settings import Method
 from .workers import PARTITIONS, open_pool
 
-TRIVIAL_FRINGE, NO_FRINGE = "between 0 and 1", "none that matters"
+NO_FRINGE = "none that matters"
 _LARGE_GRAPH = 1_000_000  # states; from here on, memory is given back as soon as it can be
 _LEAST_GROWTH = 1.1  # a round that could not even add that is not worth its solve
 _SMALL_MODEL = 2_000  # states
+_FIRST_WHOLE_ROUND, _WHOLE_GROWTH = 50_000, 8  # where the fringe has no bound, rounds only serve a run that is stopped
+_LONGEST_TIME = 1e100  # stands for no time bound, in what steers exploration
 _QUALITATIVE_JUMPS = 1e5  # where the graph gives the verdict, the bounds are not worth a long solve
 
 
@@ -48,32 +53,69 @@ class LastSolve:
     explored: int
     seconds: float
     fringe: str  # how unexplored states were bounded
+    answer: Bounds
+
+
+@dataclass
+class SharedGraph:
+    """Lets the next property of a model start from a graph that is complete."""
+
+    graph: Graph | None = None
+    explored_for: object = None
 
 
 class Coordinator:
     graph: Graph
     _bound: FringeBound
     _capacity: Capacity
+    _qualitative: Bounds
 
     def __init__(self, prop: Property, options: Method, monitor: RunMonitor, keep_graph: bool = False) -> None:
         self._keep_graph, self._on_workers = keep_graph, False
         self.prop, self.options, self.monitor = prop, options, monitor
-        self.criterion = StoppingCriterion(options.epsilon, options.relative, prop.threshold)
-        self.run_state = RunState()
+        # One minus a probability has no relative accuracy, so that is left to an objective.
+        self._is_plain = prop.is_time_bounded_reachability and not (prop.is_negated and options.relative)
+        if not self._is_plain and options.solver != "adaptive":
+            raise UnsupportedError("only the adaptive solver answers more than time-bounded reachability")
+        threshold = prop.threshold if prop.is_boolean else None
+        self.criterion = StoppingCriterion(
+            options.epsilon, options.relative, threshold, prop.is_qualitative, self._is_plain and prop.is_negated
+        )
+        self.run_state = (
+            RunState() if prop.is_probability else RunState(tuning=SolverTuning(UNKNOWN_SIZE, UNKNOWN_SIZE))
+        )
         self.last_solve: LastSolve | None = None
-        self.reached = Progress("round", 0.0)  # the last bounds, and the round that gave them
-        self.verdict = self.criterion.verdict(Bounds(0.0, 1.0))
+        is_within_1 = prop.is_probability and prop.over_starts not in ("sum", "count")
+        self._settle(Bounds(0.0, 1.0) if is_within_1 else Bounds(0.0 if prop.is_probability else -math.inf, math.inf))
         self._solver = find_solver(options.solver)
         self._abstraction: Abstraction | None = None
+        self._valuation: Valuation | None = None
+        self.starts = 0  # how many states the value is asked of
+
+    def _settle(self, answer: Bounds) -> None:
+        """What is known before any solve."""
+        self.reached = Progress("round", 0.0, 0, 0, *answer)  # the last bounds, and the round that gave them
+        self.verdict = self.criterion.verdict(answer)
+        self.monitor.update(lower=answer.lower, upper=answer.upper)
 
     def _aim(self) -> float:
-        last = self.run_state.history[-1] if self.run_state.history else Progress("round", 0.0)
-        return self.criterion.aim(Bounds(last.lower, last.upper))
+        history = self.run_state.history
+        unknown = Bounds(0.0, 1.0 if self.prop.is_probability else math.inf)
+        return self.criterion.aim(Bounds(history[-1].lower, history[-1].upper) if history else unknown)
 
     def _may_leave_head(self) -> bool:
         """Thresholds at 0 and 1 need the whole graph in one place."""
         options = self.options
-        return options.solve_on != "head" and options.solver == "adaptive" and not self.criterion.is_qualitative
+        return (
+            options.solve_on != "head"
+            and options.solver == "adaptive"
+            and self._is_plain
+            and not self.criterion.is_qualitative
+        )
+
+    @property
+    def needs_every_state(self) -> bool:
+        return self._valuation is not None and not self._valuation.can_bound_the_fringe
 
     def first_roles(self) -> tuple[Role, ...]:
         if self.options.solve_on == "workers" and self._may_leave_head():
@@ -114,16 +156,22 @@ class Coordinator:
             self._bound_the_fringe()
         self.monitor.enter("exploring")
         pool.reassign(pool.misplaced_partitions())
+        limit = min(fitting, options.max_states or fitting)
+        if self.needs_every_state or self.prop.is_by_start or not graph.fringe:
+            if options.explore != "full" and not self.prop.is_by_start:
+                limit = min(limit, max(_FIRST_WHOLE_ROUND, _WHOLE_GROWTH * graph.explored))
+            graph.expand_breadth_first(limit, lambda: self.monitor.poll_explored(graph.explored))
+            return
         current = ExplorationRound(
             graph,
             self.run_state.exploration,
             self.last_solve.solved if self.last_solve else None,
-            self.prop.time_bound,
+            min(self.prop.time_bound, _LONGEST_TIME),
             options.semantics == "late",
             options.seed,
             options.nsim,
             self._aim(),
-            min(fitting, options.max_states or fitting),
+            limit,
             partial(sample, pool, self.monitor),
             lambda: self.monitor.poll_explored(graph.explored),
             self._abstraction.guide if self._abstraction else self._bound.no_guide,
@@ -132,7 +180,7 @@ class Coordinator:
         STRATEGIES["auto" if self.criterion.is_qualitative and options.explore != "full" else options.explore](current)
 
     def _assemble_on_head(self) -> tuple[Callable[[Query], Solved], bool]:
-        graph, maximise = self.graph, self.prop.direction == "max"
+        graph, maximise = self.graph, self.prop.maximises
         is_finished = graph.explored > _LARGE_GRAPH and not (graph.fringe or self._keep_graph)
         if is_finished:
             graph.close()
@@ -142,17 +190,22 @@ class Coordinator:
         )
         if self.criterion.is_qualitative:
             automaton = values.without_hopeless_states(graph.automaton) if values else graph.automaton
-            self.verdict = self.criterion.verdict(qualitative_bounds(automaton, maximise, self.prop.time_bound))
+            self._qualitative = self.criterion.answer(qualitative_bounds(automaton, maximise, self.prop.time_bound))
         if is_finished:
             graph.drop_rows()
         can_explore = len(submodel.fringe_transitions.row) > 0
         return lambda query: SolvedSubModel(submodel, mapping, query, self._solver(submodel, query)), can_explore
 
+    def _assemble_objective(self, valuation: Valuation) -> tuple[Callable[[Query], Solved], bool]:
+        if self.criterion.is_qualitative:
+            self._qualitative = valuation.qualitative_bounds()
+        return valuation.objective().solve, self.graph.fringe > 0
+
     def _assemble_on_workers(self, cluster: Cluster) -> tuple[Callable[[Query], Solved], bool]:
         graph, prop, options = self.graph, self.prop, self.options
         graph.drop_index()
         decides_on_entry, no_keys = self._is_ctmdp and options.semantics == "early", graph.keys[:0]
-        question = (prop.direction == "max", options.semantics, decides_on_entry, prop.time_bound)
+        question = (prop.maximises, options.semantics, decides_on_entry, prop.time_bound)
         whole = Whole(graph.initial, no_keys, no_keys, 0, *question, self._abstraction, self.monitor.memory_limit)
         reopen = partial(open_pool, graph.generator, options, RunMonitor(None, None, None), "block")
         solver = BlockSolver(cluster, graph, whole, reopen)
@@ -170,12 +223,14 @@ class Coordinator:
         if self._on_workers:
             assert isinstance(pool, Cluster)
             solve, can_explore = self._assemble_on_workers(pool)
+        elif self._valuation:
+            solve, can_explore = self._assemble_objective(self._valuation)
         else:
             solve, can_explore = self._assemble_on_head()
         monitor.enter("solving")
         if not (can_explore or self.prop.threshold):
             tuning.precision = min(tuning.precision, 0.95 * self._aim())
-        fringe = self._abstraction.description if self._abstraction else TRIVIAL_FRINGE if can_explore else NO_FRINGE
+        fringe = self._abstraction.description if self._abstraction else self.plain_fringe if can_explore else NO_FRINGE
         step: Step = "refine"
         while step == "refine":
             query = Query(time_bound, tuning.precision, tuning.scale, self._aim(), tuning.calibration)
@@ -188,13 +243,16 @@ class Coordinator:
             )
             started, solved = monitor.seconds, solve(query)
             solution = solved.solution
-            self.last_solve = LastSolve(graph, solved, graph.explored, monitor.seconds - started, fringe)
-            monitor.update(lower=solution.interval.lower, upper=solution.interval.upper, done=None)
+            answer = self.criterion.answer(solution.interval)
+            self.last_solve = LastSolve(graph, solved, graph.explored, monitor.seconds - started, fringe, answer)
             if self.criterion.is_qualitative:
-                step = "done" if self.verdict is not None else "explore" if can_explore else "stuck"
+                self.verdict, is_decided = self.criterion.verdict(self._qualitative), self._qualitative.width == 0
+                answer = answer if self.prop.is_boolean else self._qualitative
+                step = "done" if self.verdict is not None or is_decided else "explore" if can_explore else "stuck"
             else:
-                self.verdict = self.criterion.verdict(solution.interval)
+                self.verdict = self.criterion.verdict(answer)
                 step = self.criterion.next_step(solution, tuning, can_explore)
+            monitor.update(lower=answer.lower, upper=answer.upper, done=None)
             self.reached = replace(monitor.state, phase="round", seconds=monitor.seconds)
             self.run_state.history.append(self.reached)
             monitor.report("round")
@@ -210,12 +268,50 @@ class Coordinator:
             whole.expand_breadth_first(min(_SMALL_MODEL, self.options.max_states or _SMALL_MODEL), self.monitor.poll)
         return dropped if dropped and whole.fringe else []
 
-    def prepare(self, model: ModelDefinition, checkpoint: Checkpoint | None) -> None:
-        if checkpoint:
-            self.run_state, self.reached = checkpoint.saved_run_state()
+    @property
+    def plain_fringe(self) -> str:
+        lower, upper = self._valuation.limits if self._valuation else (0, 1)
+        return f"between {lower:g} and {upper:g}"
+
+    def _at_the_filters_states(self, model: ModelDefinition) -> ModelDefinition:
+        chosen, starts = self.prop.filter, model.initial
+        if chosen and chosen.states is not None:
+            self.monitor.enter("filtering")
+            starts = reachable_where(model, chosen.states, self.options.max_states, self.monitor)
+            if len(starts) != 1 and chosen.function == "state":
+                raise InputError(f"the filter 'state' needs exactly one state, but {len(starts):,} satisfy it")
+            if not len(starts) and chosen.function not in ("forall", "exists", "count", "sum"):
+                raise InputError("no reachable state satisfies the filter")
+        model = copy(model)
+        model.initial = starts[:1] if chosen and chosen.function == "first" else starts
+        return model
+
+    def _take_graph(self, model: ModelDefinition, shared: SharedGraph) -> Graph:
+        prop = self.prop
+        explored_for = (prop.goal, prop.safe, self.run_state.dropped, model.initial.tobytes())
+        if not (
+            shared.graph and shared.explored_for == explored_for and shared.graph.keeps_rows and not shared.graph.fringe
+        ):
+            shared.graph = None  # its memory goes first
+            program = compile_model(model, prop.goal, prop.safe, distances=self._bound.distances)
+            shared.graph, shared.explored_for = Graph(NextStateGenerator(program), model.initial), explored_for
+        return shared.graph
+
+    def prepare(self, model: ModelDefinition, checkpoint: Checkpoint | None, shared: SharedGraph | None = None) -> bool:
+        """Returns False if there is nothing to do, because a filter has no state."""
+        prop, options = self.prop, self.options
+        model = self._at_the_filters_states(model)
+        self.starts = len(model.initial)
+        if not self.starts:
+            self._settle(Bounds(0.0, 0.0))
+            self.verdict = prop.filter.function == "forall" if prop.filter and prop.is_boolean else None
+            return False
+        if not self._is_plain and prop.over_starts not in ("sum", "count"):
+            self._settle(limits_of(model, prop))
+        if saved := checkpoint and checkpoint.saved_run_state():
+            self.run_state, self.reached = saved
             self.monitor.update(round=self.reached.round, lower=self.reached.lower, upper=self.reached.upper)
             self.verdict = self.criterion.verdict(Bounds(self.reached.lower, self.reached.upper))
-        prop, options = self.prop, self.options
         if not self.run_state.round:
             self.run_state.dropped = self._worth_dropping(model)
         elif self.run_state.dropped and options.explore == "full":
@@ -224,10 +320,13 @@ class Coordinator:
             )
         model = without_variables(model, self.run_state.dropped) if self.run_state.dropped else model
         # A solver of the user's may count on a model without choices staying one.
-        self._bound = FringeBound(model, prop, enabled=options.fringe == "auto" and isinstance(options.solver, str))
-        program = compile_model(model, prop.goal, prop.safe, distances=self._bound.distances)
-        self.graph = Graph(NextStateGenerator(program), model.initial)
+        is_enabled = self._is_plain and options.fringe == "auto" and isinstance(options.solver, str)
+        self._bound = FringeBound(model, prop, is_enabled)
+        self.graph = self._take_graph(model, shared if shared and not checkpoint else SharedGraph())
         self._capacity, self._is_ctmdp = Capacity(self.graph, self.monitor), model.type == "ctmdp"
+        if not self._is_plain:
+            self._valuation = Valuation(model, prop, options.semantics, self.graph, self.monitor.poll)
+        return True
 
     def _take_up(self, pool: Pool, checkpoint: Checkpoint | None) -> None:
         if isinstance(pool, Cluster):
@@ -235,6 +334,8 @@ class Coordinator:
             stored = checkpoint.stored_states if checkpoint else 0
             if self._may_leave_head() and (self.options.solve_on == "workers" or stored > self._capacity.on_head()):
                 self._move_to_workers()
+            if self.options.solve_on == "workers" and not self._may_leave_head():
+                self.monitor.remark("solving on the head: the workers solve only values of time-bounded reachability")
         elif self.options.solve_on == "workers":
             raise InputError("there are no workers to solve on; give --workers or --address")
         if checkpoint and self.run_state.round:

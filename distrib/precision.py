@@ -13,6 +13,7 @@ from subreach.solver.interface import UNDERFLOW, Bounds, Solution
 
 Step = Literal["done", "refine", "explore", "stuck"]
 _COARSEST = 0.05
+UNKNOWN_SIZE = 1e300  # as a precision or a scale, before anything is known of a reward
 _FINEST = 100 * UNDERFLOW
 _GAP_SHARE = 0.7  # of the aim; with a smaller gap, solving more finely is cheaper than exploring
 _GAP_PER_PRECISION = 20
@@ -33,49 +34,54 @@ class StoppingCriterion:
     epsilon: float
     relative: bool
     threshold: Threshold | None
+    is_qualitative: bool = False  # the graph decides, and no width
+    is_complement: bool = False  # the answer is one minus what is solved
 
-    @property
-    def is_qualitative(self) -> bool:
-        """Whether the graph decides it, and no width."""
-        return self.threshold is not None and self.threshold.is_qualitative
+    def answer(self, interval: Bounds) -> Bounds:
+        return interval.complement() if self.is_complement else interval
 
     @property
     def relative_precision(self) -> float:
         return _FINEST_SHARE * self.epsilon
 
-    def verdict(self, interval: Bounds) -> bool | None:
-        return self.threshold.verdict(*interval) if self.threshold else None
+    def verdict(self, answer: Bounds) -> bool | None:
+        return self.threshold.verdict(*answer) if self.threshold else None
 
-    def _width(self, value: float) -> float:
+    def _width(self, size: float) -> float:
         """A verdict may need more than epsilon gives: up to that precision relative to the threshold."""
-        width = self.epsilon * value if self.relative else self.epsilon
-        return min(width, self.epsilon * (self.threshold.bound or 1)) if self.threshold else width
+        width = self.epsilon * size if self.relative else self.epsilon
+        return min(width, self.epsilon * (abs(self.threshold.bound) or 1)) if self.threshold else width
 
-    def is_met(self, interval: Bounds) -> bool:
-        return self.verdict(interval) is not None or interval.width <= self._width(interval.lower)
+    def is_met(self, answer: Bounds) -> bool:
+        return self.verdict(answer) is not None or answer.width <= min(self._width(answer.least_size), UNKNOWN_SIZE)
 
-    def aim(self, interval: Bounds) -> float:
-        """The width to work towards. Without a lower bound, a relative aim drops ever faster to find one."""
-        return max(
-            _FINEST, self._width(interval.lower or interval.upper * min(1.0, math.sqrt(interval.upper) / self.epsilon))
-        )
+    def aim(self, answer: Bounds) -> float:
+        """The width to work towards. While 0 is possible, a relative aim drops ever faster to rule it out."""
+        least, largest = min(answer.least_size, UNKNOWN_SIZE), min(answer.largest_size, UNKNOWN_SIZE)
+        return max(_FINEST, self._width(least or largest * min(1.0, math.sqrt(largest) / self.epsilon)))
 
     def next_step(self, solution: Solution, tuning: SolverTuning, can_explore: bool) -> Step:
         """Also updates `tuning` for the next solve."""
         interval, error, gap = solution.interval, solution.solver_error, solution.exploration_gap
-        if self.is_met(interval):
+        if self.is_met(self.answer(interval)):
             return "done"
-        aim, allowed = self.aim(interval), max(tuning.precision, self.relative_precision * interval.lower)
-        can_refine = error <= max(allowed, gap / 4) and tuning.precision > _FINEST
+        aim, allowed = (
+            self.aim(self.answer(interval)),
+            max(tuning.precision, self.relative_precision * interval.least_size),
+        )
+        can_refine = error <= min(max(allowed, gap / 4), UNKNOWN_SIZE) and tuning.precision > _FINEST
         step: Step
         if can_refine and (gap <= _GAP_SHARE * aim or error > gap / 2):
             finer = 0.95 * (aim - gap) if gap <= _GAP_SHARE * aim else max(gap / 8, error / 1e4)
             step, tuning.precision = "refine", max(_FINEST, min(finer, 0.7 * error, 0.7 * tuning.precision))
         elif can_explore and (can_refine or gap > error / 4):
-            step, tuning.precision = "explore", min(_COARSEST, max(aim / 2, gap / _GAP_PER_PRECISION))
+            coarsest = _COARSEST * min(max(1.0, interval.least_size, gap), UNKNOWN_SIZE)
+            step, tuning.precision = "explore", min(coarsest, max(aim / 2, gap / _GAP_PER_PRECISION))
         else:
             return "stuck"
         # An upper bound far above the value would have the solver take ever shorter steps, for digits below rounding.
-        tuning.scale = max(min(interval.upper, tuning.precision / self.relative_precision), _FINEST)
+        tuning.scale = max(
+            min(interval.largest_size, tuning.precision / self.relative_precision, UNKNOWN_SIZE), _FINEST
+        )
         tuning.calibration = solution.calibration
         return step

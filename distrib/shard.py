@@ -7,9 +7,12 @@ import numpy as np
 
 from subreach.explore.keyset import KeySet
 from subreach.explore.linking import Expansion
+from subreach.model.definition import ModelDefinition
+from subreach.model.generator.evaluation import RewardEvaluator
 from subreach.model.generator.keys import indices_by_partition
 from subreach.model.generator.next_state import NextStateGenerator
-from subreach.model.rows import ABSORBING, GOAL, UNEXPLORED, key_order, sorted_keys
+from subreach.model.language.rewards import Reward
+from subreach.model.rows import ABSORBING, GOAL, UNEXPLORED, Rows, key_order, sorted_keys
 from subreach.runtime.arrays import Array, Indices, Keys, offsets
 from subreach.storage.location import Location
 from subreach.storage.manifest import Part, is_visible
@@ -21,6 +24,7 @@ class Destination(NamedTuple):
     location: Location
     token: str
     labels: Sequence[str]  # the names of the program's tests after goal and safe
+    rewards: tuple[ModelDefinition, Sequence[Reward]] | None = None  # to store too, with their model
 
 
 class Written(NamedTuple):
@@ -42,6 +46,7 @@ class Shard:
         self._generator = generator
         self._held: dict[int, KeySet] = {}
         self._sees: dict[str, bool] = {}
+        self._evaluators: dict[str, dict[str, RewardEvaluator]] = {}
 
     def merge(self, keys: Keys) -> Keys:
         """The distinct states among those that the samplers found."""
@@ -81,6 +86,19 @@ class Shard:
         self._held[share] = KeySet(self._generator.words)
         return share, len(self._held[share].add(keys))
 
+    def _reward_columns(
+        self, token: str, model: ModelDefinition, rewards: Sequence[Reward], rows: Rows
+    ) -> dict[str, tuple[Array, Array]]:
+        """A faulty reward is stored as it is, and refused when it is used."""
+        if token not in self._evaluators:
+            self._evaluators[token] = {
+                r.name: RewardEvaluator(model, r, self._generator, may_be_faulty=True) for r in rewards
+            }
+        counts = np.diff(rows.choice_start)
+        return {
+            name: (e.of_states(rows.keys), e.of_steps(rows.keys, counts)) for name, e in self._evaluators[token].items()
+        }
+
     def write(self, destination: Destination, name: str, keys: Keys, order: Indices | None) -> Written:
         from subreach.storage.tables import encode
 
@@ -90,7 +108,10 @@ class Shard:
             by_key = key_order(keys)
             keys, order = keys[by_key], order[by_key]
         labels = dict(zip(destination.labels, self._generator.test(keys)[2:], strict=True))
-        part, content = encode(name, self._generator.expand(keys), self._generator.program.layout, labels, order)
+        rows, rewards = self._generator.expand(keys), {}
+        if destination.rewards:
+            rewards = self._reward_columns(destination.token, *destination.rewards, rows)
+        part, content = encode(name, rows, self._generator.program.layout, labels, rewards, order)
         if destination.token not in self._sees:
             self._sees[destination.token] = is_visible(destination.location, destination.token)
         if not self._sees[destination.token]:

@@ -23,7 +23,7 @@ from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import Location
 from subreach.storage.manifest import Part
-from subreach.storage.stored_model import vocabulary
+from subreach.storage.stored_model import readable, vocabulary
 from subreach.storage.tables import encode_keys, read_keys
 from subreach.storage.writer import StoreWriter, open_store
 
@@ -61,9 +61,14 @@ def _saved_keys(writer: StoreWriter, shares: int, words: int) -> dict[int, Keys]
 
 
 def _search_and_write(
-    search: Search, writer: StoreWriter, labels: list[str], max_states: int | None, pool: Pool, monitor: RunMonitor
+    search: Search,
+    writer: StoreWriter,
+    destination: Destination,
+    max_states: int | None,
+    pool: Pool,
+    monitor: RunMonitor,
 ) -> list[Part]:
-    destination, partitions = Destination(writer.location, writer.manifest.token, labels), writer.manifest.partitions
+    partitions = writer.manifest.partitions
     parts: dict[int, Part] = {}
     shares = len(search.held)
     while missing := [partition for partition in range(partitions) if partition not in parts]:
@@ -119,7 +124,7 @@ def build(
     settings, location = from_keywords(JobOptions, options), Location.of(out)
     monitor = settings.new_monitor()
     loaded = load_definition(model, constants, properties)
-    labels = own_labels(loaded)
+    labels, rewards = own_labels(loaded), readable(loaded.scope.rewards)
     try:
         with monitor.running(), ExitStack() as stack:
             writer = stack.enter_context(
@@ -131,9 +136,11 @@ def build(
             if writer.manifest.parts:
                 monitor.enter("resuming")
                 search.resume(_saved_keys(writer, len(search.held), generator.words))
-            parts = _search_and_write(search, writer, list(labels), max_states, pool, monitor)
+            earning = (loaded.portable(), list(rewards.values())) if rewards else None
+            destination = Destination(writer.location, writer.manifest.token, list(labels), earning)
+            parts = _search_and_write(search, writer, destination, max_states, pool, monitor)
             source = generator.program.source
-            writer.replace(parts, vocabulary(loaded, source.action_names, source.widest_state))
+            writer.replace(parts, vocabulary(loaded, source.action_names, source.widest_state, rewards))
     except Stop as stop:
         raise StoppedError(stop.reason, location.name) from None
     states, transitions, size = (

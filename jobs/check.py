@@ -2,24 +2,32 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Unpack
 
 from subreach.distrib.checkpoint import Checkpoint, open_checkpoint
-from subreach.distrib.coordinator import TRIVIAL_FRINGE, Coordinator
+from subreach.distrib.coordinator import Coordinator, SharedGraph
 from subreach.distrib.workers import open_pool
 from subreach.model.definition import Model, ModelDefinition
 from subreach.model.formats.reading import find_property
 from subreach.model.language.expressions import Variable
-from subreach.model.language.properties import Property
+from subreach.model.language.properties import Combination, Formula, Property, StateValue
+from subreach.model.language.property_data import fingerprint_of
 from subreach.runtime.monitor import RunMonitor, Stop
+from subreach.solver.interface import Bounds
 from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import Location
 
+from .combination import check_combination
 from .options import CheckKeywords, CheckOptions, from_keywords
 from .result import Result, RunRecord
 
 _SMALL_BESIDE_EPSILON = 10
 _LISTED_VARIABLES = 8
+_EXTREMES = {
+    True: {"max": "best", "min": "worst"},
+    False: {"max": "largest", "min": "smallest"},
+}  # of probabilities or not
 
 
 def _notes(model: ModelDefinition, coordinator: Coordinator, stopped: str | None) -> Iterator[str]:
@@ -29,11 +37,17 @@ def _notes(model: ModelDefinition, coordinator: Coordinator, stopped: str | None
         coordinator.reached,
         coordinator.last_solve,
     )
-    if len(model.initial) > 1:
-        yield f"this is the {'best' if prop.direction == 'max' else 'worst'} of {len(model.initial):,} initial states"
+    among = "states of the filter" if prop.filter and prop.filter.states is not None else "initial states"
+    if coordinator.starts > 1 and (function := prop.over_starts or prop.direction) in _EXTREMES[prop.is_probability]:
+        yield f"this is the {_EXTREMES[prop.is_probability][function]} of {coordinator.starts:,} {among}"
+    if prop.filter and not (coordinator.starts or stopped):
+        yield "no reachable state satisfies the filter"
+    if coordinator.needs_every_state and not isinstance(prop.measure, StateValue):
+        yield "what an unexplored state can earn has no finite bound, so states are explored breadth-first"
     if last_solve and last_solve.solved.can_stall:
         yield "the minimum lets a scheduler stay on a cycle of instant transitions for ever, and so miss the goal"
-    is_small = reached.lower < _SMALL_BESIDE_EPSILON * options.epsilon and reached.lower < 0.9 * reached.upper
+    answer = Bounds(reached.lower, reached.upper)
+    is_small = answer.least_size < min(_SMALL_BESIDE_EPSILON * options.epsilon, 0.9 * answer.largest_size)
     if is_small and not (stopped or options.relative or prop.threshold):
         yield "the lower bound is small beside epsilon; --relative gives significant digits"
     yield from coordinator.monitor.remarks
@@ -42,6 +56,8 @@ def _notes(model: ModelDefinition, coordinator: Coordinator, stopped: str | None
             "rounding errors, a rate times time beyond reach, or an instant cycle that is left very rarely "
             "rule out a narrower interval"
         )
+        if answer.least_size > 1 and not options.relative:
+            yield "epsilon is an absolute width; for a large value, give --relative"
 
 
 def given_constants(model: ModelDefinition) -> dict[str, Any]:
@@ -53,7 +69,7 @@ def _kept_variables(model: ModelDefinition, coordinator: Coordinator) -> list[Va
 
 
 def _fringe_text(model: ModelDefinition, coordinator: Coordinator) -> str:
-    text = coordinator.last_solve.fringe if coordinator.last_solve else TRIVIAL_FRINGE
+    text = coordinator.last_solve.fringe if coordinator.last_solve else coordinator.plain_fringe
     dropped = [name for name in model.variables if name in coordinator.run_state.dropped]
     listed = ", ".join(dropped) if len(dropped) <= _LISTED_VARIABLES else f"{len(dropped)} variables"
     return f"{text}; {listed} cannot influence the property" if dropped else text
@@ -65,7 +81,7 @@ def _open_checkpoint(
     if options.store is None:
         return None
     semantics = options.semantics if model.type == "ctmdp" else "early"
-    fingerprints = {"model": model.fingerprint, "property": prop.fingerprint(), "semantics": semantics}
+    fingerprints = {"model": model.fingerprint, "property": fingerprint_of(prop), "semantics": semantics}
     description = {"name": model.name, "constants": model.constants, "property": prop.text}
     return stack.enter_context(
         open_checkpoint(Location.of(options.store), fingerprints, description, options.resume, monitor)
@@ -73,17 +89,20 @@ def _open_checkpoint(
 
 
 def check_property(
-    model: ModelDefinition, prop: Property, options: CheckOptions, monitor: RunMonitor, keep_graph: bool = False
+    model: ModelDefinition,
+    prop: Property,
+    options: CheckOptions,
+    monitor: RunMonitor,
+    shared: SharedGraph | None = None,
+    keep_graph: bool = False,
 ) -> Result:
     coordinator, stopped = Coordinator(prop, options, monitor, keep_graph), None
     try:
         with monitor.running(), ExitStack() as stack:
             checkpoint = _open_checkpoint(stack, model, prop, options, monitor)
-            coordinator.prepare(model, checkpoint)
-            roles = coordinator.first_roles()
-            coordinator.run(
-                stack.enter_context(open_pool(coordinator.graph.generator, options, monitor, *roles)), checkpoint
-            )
+            if coordinator.prepare(model, checkpoint, shared):
+                pool = open_pool(coordinator.graph.generator, options, monitor, *coordinator.first_roles())
+                coordinator.run(stack.enter_context(pool), checkpoint)
     except Stop as stop:
         stopped = stop.reason
     reached = coordinator.reached
@@ -113,6 +132,20 @@ def check_property(
     )
 
 
+def check_formula(
+    model: ModelDefinition,
+    formula: Formula,
+    options: CheckOptions,
+    monitor: RunMonitor,
+    shared: SharedGraph | None = None,
+    keep_graph: bool = False,
+) -> Result:
+    if isinstance(formula, Combination):
+        check_part = partial(check_property, model, monitor=monitor, shared=shared or SharedGraph(), keep_graph=True)
+        return check_combination(formula, options, monitor, check_part)
+    return check_property(model, formula, options, monitor, shared, keep_graph)
+
+
 def check(
     model: Model | PathLike,
     property: str | None = None,
@@ -121,7 +154,7 @@ def check(
     properties: PathLike | None = None,
     **options: Unpack[CheckKeywords],
 ) -> Result:
-    """Bounds the best or worst probability of reaching a goal in time.
+    """Bounds the value of a property, such as the best probability of reaching a goal in time.
 
     A limit or Ctrl-C ends the run early. The bounds still hold, and the result's `stopped` says why.
 
@@ -147,4 +180,4 @@ def check(
     settings = from_keywords(CheckOptions, options)
     monitor = settings.new_monitor()
     loaded = load_definition(model, constants, properties)
-    return check_property(loaded, find_property(loaded, property), settings, monitor)
+    return check_formula(loaded, find_property(loaded, property), settings, monitor)

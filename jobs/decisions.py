@@ -9,9 +9,11 @@ from subreach.distrib.coordinator import LastSolve
 from subreach.explore.graph import Graph
 from subreach.model.definition import ModelDefinition
 from subreach.model.language.expressions import Variable
-from subreach.model.language.properties import Property, property_to_data
+from subreach.model.language.properties import Property
+from subreach.model.language.property_data import formula_to_data
 from subreach.model.rows import key_order
 from subreach.runtime.arrays import Array, spans
+from subreach.solver.objectives.objective import SolvedObjective
 from subreach.solver.schedulers.policy import Policy, policy_from_entries
 from subreach.solver.schedulers.scheduler import Scheduler, scheduler_table, values_of
 from subreach.solver.solved import SolvedSubModel
@@ -45,16 +47,16 @@ def make_scheduler(
     graph, policy = last_solve.graph, last_solve.solved.policy(optimistic=False)
     states = np.arange(ROOT + 1, len(policy.start) - 1)
     states = states[graph.choice_counts(states) > 1]
-    initial = model.initial[policy.rank[policy.start[ROOT]] if policy.start[ROOT + 1] else 0]
+    initial = graph.initial[policy.rank[policy.start[ROOT]] if policy.start[ROOT + 1] else 0]
     about = {
         "model": model.name,
         "fingerprint": model.fingerprint,
         "constants": {name: model.constants[name] for name in model.scope.constants.given},
-        "property": property_to_data(prop),
+        "property": formula_to_data(prop),
         "semantics": semantics,
         "identifying": [variable.name for variable in variables if not variable.derived],
         "initial": values_of(model.layout, initial),
-        "bounds": list(last_solve.solved.solution.interval),
+        "bounds": [side if abs(side) < np.inf else str(side) for side in last_solve.answer],
     }
     return Scheduler(
         _table(model, variables, graph, states[key_order(graph.keys[states])], policy, prop.time_bound), about, model
@@ -65,7 +67,7 @@ def busiest_decisions(
     model: ModelDefinition, variables: Sequence[Variable], last_solve: LastSolve, count: int
 ) -> list[dict[str, Any]]:
     """The states in which the scheduler decides most often, each with its expected visits and its time intervals."""
-    assert isinstance(last_solve.solved, SolvedSubModel)
+    assert isinstance(last_solve.solved, SolvedSubModel | SolvedObjective)
     states, visits = last_solve.solved.decision_visits()
     policy, time_bound = last_solve.solved.policy(optimistic=False), last_solve.solved.query.time_bound
     ranking = np.argsort(-visits, kind="stable")

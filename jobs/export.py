@@ -8,7 +8,7 @@ import contextlib
 import gzip
 import json
 import lzma
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, Unpack, cast
 
@@ -20,18 +20,21 @@ from subreach.model.explicit import ExplicitModel, unused_name
 from subreach.model.formats.explicit import writers as explicit_writers
 from subreach.model.formats.jani import writer as jani_writer
 from subreach.model.formats.reading import find_property
+from subreach.model.generator.evaluation import RewardEvaluator
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.language.expressions import FALSE, TRUE, Expr
 from subreach.model.language.network import Network
-from subreach.model.language.properties import Property
-from subreach.model.rows import INSTANT, TIMED
-from subreach.runtime.arrays import Array
-from subreach.runtime.errors import InputError, StoppedError
+from subreach.model.language.properties import Formula, Property, StateValue
+from subreach.model.language.rewards import Reward
+from subreach.model.rows import CONTROLLED, INSTANT, TIMED
+from subreach.runtime.arrays import Array, offsets
+from subreach.runtime.errors import InputError, StoppedError, UnsupportedError
 from subreach.runtime.monitor import Stop
 from subreach.solver.algorithms.greedy import reachable
 from subreach.solver.submodel.automaton import (
     ROOT,
+    Automaton,
     Semantics,
     branches_of,
     choices_of,
@@ -72,8 +75,38 @@ def _writing(path: Path) -> Iterator[IO[bytes]]:
             yield cast(IO[bytes], packed)
 
 
+def _rewards(
+    model: ModelDefinition,
+    graph: Graph,
+    reward: Reward,
+    listed: Automaton,
+    states: Array,
+    origin: Array,
+    semantics: Semantics,
+) -> tuple[Array, Array]:
+    """By listed state, and per firing by listed choice. `origin` is the graph's state for each of `states`."""
+    evaluator, original = RewardEvaluator(model, reward, graph.generator), graph.automaton
+    moving = np.flatnonzero(original.kind >= TIMED)[1:]
+    own, counts = choices_of(original, moving)
+    earning = np.zeros(len(listed.branch_start) - 1)
+    earning[own] = evaluator.of_steps(graph.keys[moving], counts.astype(np.int64))
+    if semantics == "late":  # the choices of a CTMDP are copied, in order, right after the graph's own
+        copied = choices_of(original, np.flatnonzero(original.kind == CONTROLLED))[0]
+        earning[len(original.branch_start) - 1 :][: len(copied)] = earning[copied]
+    choices = choices_of(listed, states)[0]
+    branches, widths = branches_of(listed, choices)
+    return evaluator.of_states(graph.keys[origin]), earning[choices] / np.add.reduceat(
+        listed.weight.of(branches), offsets(widths)[:-1]
+    )
+
+
 def listing_of(
-    model: ModelDefinition, graph: Graph, kind: Array, labels: Mapping[str, Array], semantics: Semantics
+    model: ModelDefinition,
+    graph: Graph,
+    kind: Array,
+    labels: Mapping[str, Array],
+    semantics: Semantics,
+    rewards: Iterable[Reward] = (),
 ) -> ExplicitModel:
     """The reachable states, of these kinds. Those without transitions get a loop, since some readers need one."""
     original = graph.automaton._replace(kind=kind)
@@ -96,6 +129,7 @@ def listing_of(
     # A choice has the action of the same rank in the state that it came from.
     action, ranks = np.zeros(len(choices), np.int32), choices - np.repeat(automaton.first[states], counts)
     action[~timed] = 1 + graph.actions(np.repeat(origin, counts)[~timed], ranks[~timed])
+    earned = {reward.name: _rewards(model, graph, reward, automaton, states, origin, semantics) for reward in rewards}
     return ExplicitModel(
         name=model.name,
         type="ctmc" if model.type == "ctmc" else "ma",
@@ -110,16 +144,22 @@ def listing_of(
         weight=np.bincount(merged, automaton.weight.of(branches)),
         place_of_choice=lambda _: model.name,
         labels={name: holds[origin] for name, holds in labels.items()},
+        rewards=earned,
     )
 
 
-def write_listing(listing: ExplicitModel, out: PathLike, properties: Mapping[str, tuple[Property, Any, Any]]) -> None:
-    """Each property comes with its goal and safe condition in JANI."""
+def write_listing(
+    listing: ExplicitModel, out: PathLike, properties: Mapping[str, Formula], written: Callable[[Expr], Any]
+) -> None:
+    """`written` gives the properties' conditions in JANI."""
     path, format_ = model_file(out)
     with _writing(path) as file:
         if format_ == ".jani":
             document = explicit_writers.explicit_jani(listing)
-            document["properties"] = [jani_writer.jani_property(name, *entry) for name, entry in properties.items()]
+            earners = jani_writer.reward_variables(listing.rewards, listing.labels)
+            document["properties"] = [
+                jani_writer.jani_property(*entry, written, earners) for entry in properties.items()
+            ]
             file.write(json.dumps(document, ensure_ascii=False).encode())
         else:
             (explicit_writers.write_drn if format_ == ".drn" else explicit_writers.write_umb)(listing, file)
@@ -129,13 +169,16 @@ def own_labels(model: ModelDefinition) -> dict[str, Expr]:
     return readable({name: label for name, label in model.scope.labels.items() if name not in ("init", "deadlock")})
 
 
-def _properties(model: ModelDefinition, asked: str | None) -> dict[str, Property]:
+def _properties(model: ModelDefinition, asked: str | None) -> dict[str, Formula]:
     if asked is not None:
         return {asked if asked in model.properties else "default": find_property(model, asked)}
     found = {}
     for name in model.properties:
         with contextlib.suppress(InputError):
-            found[name] = find_property(model, name)
+            formula = find_property(model, name)
+            parts = [formula] if isinstance(formula, Property) else [part for _, part in formula.parts]
+            if not any(isinstance(p.measure, StateValue) or (p.filter and p.filter.function == "first") for p in parts):
+                found[name] = formula
     return found
 
 
@@ -179,22 +222,26 @@ def export(
     model_file(out, loaded.files)
     labels, source = own_labels(loaded), loaded.source
     asked = _properties(loaded, property) if property or format_ == ".jani" else {}
-    if isinstance(source, Network) and source.type == "ctmdp" and semantics == "early" and not source.syncs:
-        source = jani_writer.with_instant_decisions(source)
-    sides = [expr for prop in asked.values() for expr in (prop.goal, prop.safe)]
-    if (
-        format_ == ".jani"
-        and isinstance(source, Network)
-        and jani_writer.can_be_written(source, [*labels.values(), *sides])
-    ):
-        with _writing(path) as file:
-            document = jani_writer.network_jani(loaded.name, source, labels, asked)
-            file.write(json.dumps(document, ensure_ascii=False).encode())
-        return
-    named = {
-        name: (prop, _label_for(prop.goal, "goal", labels), prop.safe is TRUE or _label_for(prop.safe, "safe", labels))
-        for name, prop in asked.items()
-    }
+    rewards = readable(loaded.scope.rewards)
+    sides = [expr for formula in asked.values() for expr in jani_writer.expressions_of(formula)]
+    if format_ == ".jani" and isinstance(source, Network):
+        earners = {variable: rewards[name] for name, variable in jani_writer.reward_variables(rewards, labels).items()}
+        network = jani_writer.with_step_rewards(source, earners)
+        if network and network.type == "ctmdp" and semantics == "early" and not network.syncs:
+            network = jani_writer.with_instant_decisions(network)
+        of_states = (reward.of_state for reward in rewards.values() if reward.of_state)
+        if network and jani_writer.can_be_written(network, [*labels.values(), *sides, *of_states]):
+            with _writing(path) as file:
+                document = jani_writer.network_jani(loaded.name, network, labels, earners, asked)
+                file.write(json.dumps(document, ensure_ascii=False).encode())
+            return
+    written: dict[Expr, Any] = {TRUE: True}
+    for formula in asked.values():
+        safe = formula.safe if isinstance(formula, Property) else TRUE
+        for expr in (expr for expr in jani_writer.expressions_of(formula)[::-1] if expr not in written):
+            if expr.type != "bool":
+                raise UnsupportedError("a filter over a number cannot be written for a model that is listed")
+            written[expr] = _label_for(expr, "safe" if expr is safe else "goal", labels)
     try:
         with monitor.running():
             monitor.enter("exploring")
@@ -205,7 +252,12 @@ def export(
     except Stop as stop:
         raise StoppedError(stop.reason, str(out)) from None
     holds = dict(zip(labels, state_tests(graph)[2:], strict=True))
-    write_listing(listing_of(loaded, graph, graph.automaton.kind, holds, semantics), out, named)
+    write_listing(
+        listing_of(loaded, graph, graph.automaton.kind, holds, semantics, rewards.values()),
+        out,
+        asked,
+        written.__getitem__,
+    )
 
 
 def state_tests(graph: Graph, generator: NextStateGenerator | None = None) -> Array:

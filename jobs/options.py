@@ -3,8 +3,9 @@
 import math
 import numbers
 import os
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, fields
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar
 
 from subreach.distrib.settings import Method, Placement
@@ -104,6 +105,14 @@ class CheckOptions(JobOptions, Method):
             raise InputError("only the adaptive solver runs on the workers")
         if self.resume and self.store is None:
             raise InputError("there is nothing to resume without a store")
+
+    def in_own_folder(self, parts: Sequence[str]) -> "CheckOptions":
+        """For one of several checks that share a store."""
+        if self.store is None:
+            return self
+        root, mark, query = str(self.store).partition("?")
+        folder = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", ",".join(parts))
+        return replace(self, store=f"{root.rstrip('/')}/{folder}{mark}{query}")
 
 
 def from_keywords(kind: type[T], keywords: Mapping[str, Any]) -> T:

@@ -18,10 +18,10 @@ from subreach.runtime.errors import InputError, StoppedError, SubreachError
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.storage.loading import PathLike, input_files, load_definition
 
-from .check import check_property
 from .options import CheckKeywords, CheckOptions, from_keywords
 from .result import Result
-from .spreading import Question, check_on_workers
+from .sharing import Answer, Question, can_share, check_together
+from .spreading import check_on_workers
 
 _MOST_POINTS = 100_000
 
@@ -98,15 +98,8 @@ class _Entry(NamedTuple):
     name: str | None
     question: Question | SubreachError
     is_alone: bool
-    monitor: RunMonitor  # has run since the reading began
-
-
-def _in_own_folder(options: CheckOptions, parts: Sequence[str]) -> CheckOptions:
-    if options.store is None:
-        return options
-    root, mark, query = str(options.store).partition("?")
-    folder = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", ",".join(parts))
-    return replace(options, store=f"{root.rstrip('/')}/{folder}{mark}{query}")
+    is_last_of_model: bool
+    monitor: RunMonitor  # has run since the reading of its model began
 
 
 def _entries(
@@ -121,7 +114,7 @@ def _entries(
         try:
             model = load_definition(source, constants, properties)
         except SubreachError as error:
-            yield _Entry(constants, None, error, len(chosen) == 1, monitor)
+            yield _Entry(constants, None, error, len(chosen) == 1, True, monitor)
             continue
         names = property_names(model, asked)
         is_alone = len(chosen) == len(names) == 1
@@ -130,68 +123,83 @@ def _entries(
             question: Question | SubreachError
             try:
                 question = Question(
-                    model, find_property(model, name), options if is_alone else _in_own_folder(options, parts)
+                    model, find_property(model, name), options if is_alone else options.in_own_folder(parts)
                 )
             except SubreachError as error:
                 question = error.with_traceback(None)
-            yield _Entry(constants, name, question, is_alone, monitor)
-            monitor = options.new_monitor()
+            yield _Entry(constants, name, question, is_alone, number == len(names), monitor)
 
 
-def _point(entry: _Entry, answer: Result | SubreachError | None, monitor: RunMonitor) -> Point:
-    """Checks it here if it has no answer yet."""
-    answer = entry.question if isinstance(entry.question, SubreachError) else answer
-    if answer is None and isinstance(entry.question, Question):
-        try:
-            answer = check_property(*entry.question, monitor)
-        except SubreachError as error:
-            answer = error.with_traceback(None)
-    if isinstance(answer, Result):
-        return Point(entry.constants, entry.name, answer, None)
-    return Point(entry.constants, entry.name, None, answer)
+def _groups(entries: Iterator[_Entry]) -> Iterator[list[_Entry]]:
+    """Neighbours that can share what is explored. A point is read only once those before it are checked."""
+    group: list[_Entry] = []
+    for entry in entries:
+        if group and not can_share(group[-1].question, entry.question):
+            yield group
+            group = []
+        group.append(entry)
+        if entry.is_last_of_model:
+            yield group
+            group = []
 
 
-def _spread(entries: Iterator[_Entry], options: CheckOptions) -> Iterator[Point]:
+def _points_of(group: Sequence[_Entry], answers: Iterator[Answer]) -> Iterator[Point]:
+    for entry in group:
+        answer = entry.question if isinstance(entry.question, SubreachError) else next(answers)
+        yield Point(entry.constants, entry.name, *((answer, None) if isinstance(answer, Result) else (None, answer)))
+        del answer
+
+
+def _questions(group: Sequence[_Entry]) -> list[Question]:
+    return [entry.question for entry in group if isinstance(entry.question, Question)]
+
+
+def _checked_here(group: Sequence[_Entry], monitor: RunMonitor) -> Iterator[Point]:
+    return _points_of(group, check_together(_questions(group), monitor))
+
+
+def _spread(groups: Iterator[list[_Entry]], options: CheckOptions) -> Iterator[Point]:
     """The points that are too large for one worker get them all, once the others are done."""
-    read: deque[_Entry] = deque()
+    read: deque[list[_Entry]] = deque()
 
-    def questions() -> Iterator[Question | None]:
-        for entry in entries:
-            read.append(entry)
-            yield entry.question if isinstance(entry.question, Question) else None
+    def questions() -> Iterator[list[Question]]:
+        for group in groups:
+            read.append(group)
+            yield _questions(group)
 
-    later: list[tuple[_Entry, Result | SubreachError | None]] = []
+    later: list[tuple[list[_Entry], list[Answer] | None]] = []
     try:
-        for answer in check_on_workers(questions(), options):
-            entry = read.popleft()
-            if later or (answer is None and isinstance(entry.question, Question)):
-                later.append((entry, answer))
+        for answers in check_on_workers(questions(), options):
+            group = read.popleft()
+            if later or answers is None:
+                later.append((group, answers))
             else:
-                yield _point(entry, answer, entry.monitor)
+                yield from _points_of(group, iter(answers))
     except Stop as stop:
-        stopped = next(
-            (entry for entry in (*(e for e, _ in later), *read) if isinstance(entry.question, Question)), None
-        )
+        unfinished = (group for group in (*(group for group, _ in later), *read) if _questions(group))
         monitor = options.new_monitor()
         monitor.stop(stop.reason)
-        yield from [_point(stopped, None, monitor)] if stopped else ()
+        yield from _checked_here(next(unfinished, [])[:1], monitor)
         return
-    for entry, answer in later:
-        yield _point(entry, answer, options.new_monitor())
+    for group, answers in later:
+        yield from _checked_here(group, options.new_monitor()) if answers is None else _points_of(group, iter(answers))
 
 
 def _points(entries: Iterator[_Entry], options: CheckOptions) -> Generator[Point, None, None]:
+    groups, is_first = _groups(entries), True
     with ExitStack() as stack:
         on_ray = None
-        for entry in entries:
-            if on_ray is None and not entry.is_alone and isinstance(entry.question, Question):  # one cluster serves all
-                with entry.monitor.running():
-                    entry.monitor.enter("starting workers")
-                    on_ray = stack.enter_context(ray_session(options.workers, options.address, entry.monitor.poll))
-                if on_ray and entry.question.can_travel:
-                    yield from _spread(itertools.chain([entry], entries), options)
+        for group in groups:
+            entry, questions = group[0], _questions(group)
+            monitor, is_first = entry.monitor if is_first else options.new_monitor(), group[-1].is_last_of_model
+            if on_ray is None and not entry.is_alone and questions:  # one cluster serves all
+                with monitor.running():
+                    monitor.enter("starting workers")
+                    on_ray = stack.enter_context(ray_session(options.workers, options.address, monitor.poll))
+                if on_ray and questions[0].can_travel:
+                    yield from _spread(itertools.chain([group], groups), options)
                     return
-            yield _point(entry, None, entry.monitor)
+            yield from _checked_here(group, monitor)
 
 
 def sweep(

@@ -12,9 +12,11 @@ from subreach.distrib.ray.session import ray_session
 from subreach.distrib.workers import open_pool
 from subreach.model.definition import Model
 from subreach.model.formats.reading import find_property
+from subreach.model.language import expressions as ex
+from subreach.model.language.properties import Property, Until
 from subreach.model.rows import GOAL, UNEXPLORED
 from subreach.runtime.arrays import Array
-from subreach.runtime.errors import InputError, StoppedError
+from subreach.runtime.errors import InputError, StoppedError, UnsupportedError
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.solver.algorithms.greedy import ExploredModel, deepest_cut, reachable
 from subreach.solver.interface import Query
@@ -80,6 +82,12 @@ def reduce(
     settings = from_keywords(CheckOptions, options)
     monitor, loaded = settings.new_monitor(), load_definition(model, constants, properties)
     prop = find_property(loaded, property)
+    if (
+        not (isinstance(prop, Property) and prop.is_time_bounded_reachability)
+        or prop.is_negated
+        or (prop.filter and prop.filter.states)
+    ):
+        raise UnsupportedError("a reduction is only for time-bounded reachability from the initial states")
     if prop.threshold:
         raise InputError("a reduction needs a property that asks for a value, such as Pmax=?")
     if out is not None:
@@ -117,7 +125,10 @@ def reduce(
         listing = listing_of(
             loaded, graph, kind, {"goal": kind == GOAL, "fringe": kind == UNEXPLORED}, settings.semantics
         )
-        either = {"op": "∨", "left": "goal", "right": "fringe"}
-        write_listing(listing, out, {"lower": (prop, "goal", True), "upper": (prop, either, True)})
+        goal, fringe = (ex.var(ex.Variable(name, "bool")) for name in ("goal", "fringe"))
+        sides = {"lower": goal, "upper": ex.any_of([goal, fringe])}
+        written = {goal: "goal", sides["upper"]: {"op": "∨", "left": "goal", "right": "fringe"}, ex.TRUE: True}
+        asked = {name: replace(prop, measure=Until(ex.TRUE, side, prop.time_bound)) for name, side in sides.items()}
+        write_listing(listing, out, asked, written.__getitem__)
     kept = int(reachable(graph.automaton._replace(kind=kind))[ranked[cut:]].sum())
     return Reduction(*bounds, graph.explored, kept, monitor.seconds, prop.text)

@@ -11,10 +11,12 @@ import numpy as np
 from subreach.distrib.coordinator import LastSolve
 from subreach.model.definition import ModelDefinition
 from subreach.model.language.expressions import Variable
-from subreach.model.language.properties import Property
-from subreach.runtime.errors import InputError
+from subreach.model.language.printing import formula_text
+from subreach.model.language.properties import Formula, Property
+from subreach.runtime.errors import InputError, UnsupportedError
 from subreach.runtime.progress import Progress
 from subreach.runtime.wording import counted, interval_text, printable
+from subreach.solver.interface import Bounds
 from subreach.solver.schedulers.scheduler import Scheduler
 
 from .decisions import busiest_decisions, make_scheduler
@@ -33,8 +35,13 @@ class RunRecord:
     history: Sequence[Progress]
     variables: Sequence[Variable]  # those that the explored states tell apart
     last_solve: LastSolve | None
+    formula: Formula | None = None  # if `prop` is only the last part of what was asked
     redo: Callable[[], LastSolve | None] | None = None  # for a run whose states stayed on a worker
     decisions: tuple[Any, dict[str, Any]] | None = None  # its scheduler, where a second run could end elsewhere
+
+    @property
+    def asked(self) -> Formula:
+        return self.formula or self.prop
 
     @property
     def has_solution(self) -> bool:
@@ -45,6 +52,8 @@ class RunRecord:
         return self.redo() if self.redo else self.last_solve
 
     def finished_solve(self) -> LastSolve:
+        if self._solve is None and self.formula:
+            raise InputError("each operator of this property has a scheduler of its own; check it alone")
         if self._solve is None:
             raise InputError(
                 "this result has no solution: the run was stopped before its first, or the states were dropped"
@@ -108,29 +117,31 @@ class Result:
         import pyarrow as pa
 
         require_count("points", points, 2)
-        solved = self._record.finished_solve().solved
+        solved, prop = self._record.finished_solve().solved, self._record.prop
+        if self._record.formula or not prop.is_time_bounded_reachability:
+            raise UnsupportedError("a curve is only for time-bounded reachability")
         times = np.linspace(0, solved.query.time_bound, points)
         precision = max(solved.query.precision, _CURVE_PRECISION * self.lower)
         query = replace(solved.query, precision=precision, earlier_times=times[:-1].tolist(), poll=lambda _: None)
-        lower, upper = np.array([*solved.curve(query), (self.lower, self.upper)]).T
+        lower, upper = np.array([*solved.curve(query), solved.solution.interval]).T
         # More time never hurts, so a lower bound also holds later and an upper bound earlier.
         lower, upper = np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
+        if prop.is_negated:
+            lower, upper = np.array([Bounds(*bounds).complement() for bounds in zip(lower, upper, strict=True)]).T
         return pa.table({"time": times, "lower": lower, "upper": upper})
 
     def _question(self) -> str:
         """A JANI property has a name and no text."""
-        prop = self._record.prop
-        return (
-            self.property
-            if "[" in self.property
-            else f"{self.property}: P{prop.direction} within time {prop.time_bound:g}"
-        )
+        return self.property if "[" in self.property else f"{self.property}: {formula_text(self._record.asked)}"
 
     def _answer(self) -> str:
-        if self._record.prop.threshold is None:
+        asked = self._record.asked
+        if not asked.is_boolean:
             return bounds_text(self)
         verdict = "undecided" if self.verdict is None else str(self.verdict).lower()
-        return f"{verdict}: the probability is in {bounds_text(self)}"
+        if not isinstance(asked, Property) or not self._record.history:
+            return verdict
+        return f"{verdict}: the {'probability' if asked.is_probability else 'value'} is in {bounds_text(self)}"
 
     def __str__(self) -> str:
         lines = [
@@ -160,8 +171,8 @@ def record_of(result: Result) -> RunRecord:
 
 
 def bounds_text(result: Result) -> str:
-    options = result._record.options
-    return interval_text(result.lower, result.upper, options.epsilon * (result.lower if options.relative else 1))
+    options, size = result._record.options, Bounds(result.lower, result.upper).least_size
+    return interval_text(result.lower, result.upper, options.epsilon * (size if options.relative else 1))
 
 
 def effort_text(result: Result) -> str:

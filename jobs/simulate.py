@@ -1,23 +1,24 @@
 """`simulate`: replays a scheduler on the original model, as an independent check of a result."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-import numpy as np
-
-from subreach.distrib.pool import Batches, Task
+from subreach.distrib.pool import Batches, Pool, Task
 from subreach.distrib.sampling import STEPS_PER_BATCH
 from subreach.distrib.workers import open_pool
 from subreach.explore.keyset import KeySet
-from subreach.explore.simulation.replay import ReplayCounts, ReplayTask
+from subreach.explore.simulation.outcomes import RUNS_PER_BATCH, Outcomes
+from subreach.explore.simulation.replay import ReplayTask
 from subreach.explore.simulation.stepping import SimulationScheduler, stream_of
 from subreach.model.definition import Model, ModelDefinition
 from subreach.model.formats.reading import find_property
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
-from subreach.model.language.properties import Property, property_from_data
-from subreach.runtime.errors import InputError, StoreError
+from subreach.model.language.properties import Property, StateValue
+from subreach.model.language.property_data import property_from_data
+from subreach.runtime.errors import InputError, StoreError, UnsupportedError
 from subreach.runtime.monitor import Stop
 from subreach.solver.schedulers.scheduler import Scheduler, description_of, key_of, policy_of, refuse_other_model
 from subreach.storage.loading import PathLike, load_definition, load_with_defaults
@@ -27,7 +28,10 @@ from .options import JobKeywords, JobOptions, from_keywords, require_count
 
 @dataclass(frozen=True)
 class Estimate:
-    """[lower, upper] is an exact (Clopper-Pearson) confidence interval for the scheduler's probability."""
+    """[lower, upper] is an exact (Clopper-Pearson) confidence interval for the scheduler's probability.
+
+    For a reward it comes from the normal approximation, and `reached` is 0.
+    """
 
     estimate: float
     lower: float
@@ -41,26 +45,55 @@ class Estimate:
     property: str
 
 
-def _confidence_interval(count: ReplayCounts, confidence: float) -> tuple[float, float]:
+def _confidence_interval(count: Outcomes, is_probability: bool, confidence: float) -> tuple[float, float]:
     """An undecided run counts as a miss for the lower end and as a hit for the upper."""
-    from scipy.special import betaincinv
+    from scipy.special import betaincinv, ndtri
 
-    risk, runs, least, most = (1 - confidence) / 2, count.runs, count.reached, count.reached + count.undecided
-    lower = betaincinv(least, runs - least + 1, risk) if least else 0.0
-    upper = betaincinv(most + 1, runs - most, 1 - risk) if most < runs else 1.0
-    return float(lower), float(upper)
+    risk, runs, least, most = (1 - confidence) / 2, count.runs, count.total, count.total + count.undecided
+    if is_probability:
+        lower = betaincinv(least, runs - least + 1, risk) if least else 0.0
+        upper = betaincinv(most + 1, runs - most, 1 - risk) if most < runs else 1.0
+        return float(lower), float(upper)
+    if math.isinf(count.total) or count.undecided or runs < 2:
+        return math.inf if count.total == math.inf else -math.inf, math.inf
+    mean = count.total / runs
+    error = float(ndtri(1 - risk)) * math.sqrt(max(0.0, count.squares / runs - mean**2) / (runs - 1))
+    return mean - error, mean + error
+
+
+def _batches(
+    model: ModelDefinition, prop: Property, task: ReplayTask, runs: int, pool: Pool
+) -> Iterator[tuple[int, Outcomes]]:
+    """Each with a number that orders them, so that their sum does not depend on the workers."""
+    published = pool.publish(task)
+    if prop.is_time_bounded_reachability:
+        batches = Batches(runs, pool.workers, 1, STEPS_PER_BATCH)
+        for count in pool.run("sampler", "replay", (Task((published, *batch)) for batch in batches)):
+            batches.measured(count.runs, count.steps + count.runs)
+            holds = count.runs - count.reached - count.undecided if prop.is_negated else count.reached
+            yield 0, Outcomes(count.runs, holds, holds, count.undecided, count.steps)
+    else:
+        question = pool.publish(model.portable()), pool.publish(prop), published
+        spans = ((first, min(runs, first + RUNS_PER_BATCH)) for first in range(0, runs, RUNS_PER_BATCH))
+        yield from pool.run("sampler", "outcomes", (Task((*question, *span)) for span in spans))
 
 
 def _replay_task(
     model: ModelDefinition, scheduler: Scheduler, asked: str | None, seed: int
 ) -> tuple[Property, ReplayTask]:
     try:
-        own = property_from_data(description_of(scheduler)["property"], model.layout.variables)
+        own = property_from_data(description_of(scheduler)["property"], model.layout.variables, model.scope.rewards)
         (keys, policy, mask), initial = policy_of(scheduler, model.layout), key_of(model, scheduler.initial_state)[0]
         late = description_of(scheduler)["semantics"] == "late"
     except (KeyError, TypeError, ValueError, IndexError):
         raise StoreError("the scheduler is corrupt: its description does not fit the model") from None
     prop, index = own if asked is None else find_property(model, asked), KeySet(model.layout.words)
+    if (
+        not isinstance(prop, Property)
+        or isinstance(prop.measure, StateValue)
+        or prop.over_starts in ("avg", "sum", "count")
+    ):
+        raise UnsupportedError("a simulation estimates one operator from one state; name such a property with -p")
     index.add(keys)
     return prop, ReplayTask(
         SimulationScheduler(index.index, policy, prop.time_bound, late, mask), initial, stream_of(seed, 0)
@@ -113,7 +146,8 @@ def simulate(
     loaded = _load_for(decisions, model, constants, properties)
     refuse_other_model(decisions, loaded, place)
     prop, replay_task = _replay_task(loaded, decisions, property, seed)
-    total, stopped = np.zeros(len(ReplayCounts._fields), np.int64), None
+    found: list[tuple[int, Outcomes]] = []
+    stopped, done = None, 0
     try:
         with (
             monitor.running(),
@@ -122,16 +156,15 @@ def simulate(
             ) as pool,
         ):
             monitor.enter("simulating")
-            published, batches = pool.publish(replay_task), Batches(runs, pool.workers, 1, STEPS_PER_BATCH)
-            for count in pool.run("sampler", "replay", (Task((published, *batch)) for batch in batches)):
-                batches.measured(count.runs, count.steps + count.runs)
-                total += count
-                monitor.poll(total[0] / runs)
+            for number, batch in _batches(loaded, prop, replay_task, runs, pool):
+                found.append((number, batch))
+                done += batch.runs
+                monitor.poll(done / runs)
     except Stop as stop:
         stopped = stop.reason
-    count = ReplayCounts(*total.tolist())
-    lower, upper = _confidence_interval(count, confidence)
-    estimate = count.reached / max(1, count.runs)
+    count = Outcomes._make(map(sum, zip(Outcomes(0, 0, 0, 0, 0), *(batch for _, batch in sorted(found)), strict=True)))
+    bounds = _confidence_interval(count, prop.is_probability, confidence)
+    estimate, reached = count.total / max(1, count.runs), int(count.total) if prop.is_probability else 0
     return Estimate(
-        estimate, lower, upper, confidence, count.runs, count.reached, count.steps, stopped, monitor.seconds, prop.text
+        estimate, *bounds, confidence, count.runs, reached, count.steps, stopped, monitor.seconds, prop.text
     )

@@ -1,101 +1,84 @@
 """Checks many small questions at once, each whole on one worker."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from itertools import islice
 
 from subreach.distrib.coordinator import LastSolve
 from subreach.distrib.pool import Task
 from subreach.model import limits
-from subreach.model.definition import ModelDefinition
-from subreach.model.language.network import Network
-from subreach.model.language.properties import Property
-from subreach.runtime.errors import SubreachError
 from subreach.solver.schedulers.scheduler import description_of
 
-from .check import check_property, given_constants
+from .check import given_constants
 from .options import CheckOptions
 from .result import Result
+from .sharing import Answer, Question, check_together
 
 _SMALL_STATES = 2_000_000  # a larger point is checked with the whole cluster
 
 
-class Question(NamedTuple):
-    model: ModelDefinition
-    prop: Property
-    options: CheckOptions
-
-    @property
-    def can_travel(self) -> bool:
-        """A store or a table may be out of a worker's reach, and a function of the user's may not be picklable."""
-        options = self.options
-        is_plain = options.store is None and isinstance(options.solver, str) and options.solve_on != "workers"
-        return is_plain and isinstance(self.model.source, Network)
-
-    def alone(self, max_states: int | None) -> CheckOptions:
-        return replace(self.options, workers=0, address=None, progress=None, max_states=max_states)
-
-
-def _check_on_worker(number: int, question: Question) -> tuple[int, Result | SubreachError | None]:
-    """None if the point is not small."""
-    limit = question.options.max_states
-    options = replace(question.alone(min(limit or _SMALL_STATES, _SMALL_STATES)), threads=1)
-    monitor = options.new_monitor()
-    monitor.beside_ray = True
-    try:
-        result = check_property(question.model, question.prop, options, monitor)
-    except SubreachError as error:
-        return number, error.with_traceback(None)
-    if result.stopped == "memory limit" or (result.stopped == "state limit" and options.max_states != limit):
-        return number, None
+def _for_the_way_back(result: Result) -> Result:
     record = result._record
     decisions = (
         (result.scheduler.table, description_of(result.scheduler)) if result.stopped and record.last_solve else None
     )
-    return number, replace(result, _record=replace(record, model=question.model, last_solve=None, decisions=decisions))
+    return replace(result, _record=replace(record, last_solve=None, decisions=decisions))
 
 
-def _redo(question: Question, max_states: int | None) -> LastSolve | None:
-    options = replace(question.alone(max_states), time_limit=None)
-    return check_property(question.model, question.prop, options, options.new_monitor())._record.last_solve
+def _check_on_worker(number: int, questions: Sequence[Question]) -> tuple[int, list[Answer] | None]:
+    """None if they are not small."""
+    limit = questions[0].options.max_states
+    most = min(limit or _SMALL_STATES, _SMALL_STATES)
+    questions = [q._replace(options=replace(q.options, max_states=most, threads=1)) for q in questions]
+    monitor, answers = questions[0].options.new_monitor(), []
+    monitor.beside_ray = True
+    for answer in check_together(questions, monitor):
+        stopped = answer.stopped if isinstance(answer, Result) else None
+        if stopped == "memory limit" or (stopped == "state limit" and most != limit):
+            return number, None
+        answers.append(_for_the_way_back(answer) if isinstance(answer, Result) else answer)
+    return number, answers
 
 
-def _at_home(result: Result, question: Question) -> Result:
+def _redo(questions: Sequence[Question], number: int, max_states: int | None) -> LastSolve | None:
+    alone = [question.alone(max_states) for question in questions]
+    alone = [question._replace(options=replace(question.options, time_limit=None)) for question in alone]
+    answer = next(islice(check_together(alone, alone[0].options.new_monitor()), number, None))
+    return answer._record.last_solve if isinstance(answer, Result) else None
+
+
+def _at_home(answer: Answer, questions: Sequence[Question], number: int) -> Answer:
     """One seed gives one result, so the states can be found again if they are wanted."""
-    constants, decisions = given_constants(question.model), result._record.decisions
-    redo = (
-        partial(_redo, question, result.explored if result.stopped else question.options.max_states)
-        if result.rounds
-        else None
-    )
+    if not isinstance(answer, Result):
+        return answer
+    question = questions[number]
+    constants, decisions = given_constants(question.model), answer._record.decisions
+    max_states = answer.explored if answer.stopped else question.options.max_states
+    redo = partial(_redo, questions, number, max_states) if answer.rounds else None
     decisions = decisions and (decisions[0], decisions[1] | {"constants": constants})
-    record = replace(result._record, model=question.model, options=question.options, redo=redo, decisions=decisions)
-    return replace(result, constants=constants, _record=record)
+    record = replace(answer._record, model=question.model, options=question.options, redo=redo, decisions=decisions)
+    return replace(answer, constants=constants, _record=record)
 
 
-def check_on_workers(
-    questions: Iterator[Question | None], options: CheckOptions
-) -> Iterator[Result | SubreachError | None]:
-    """An answer for each, in order. It is None for a question that is None, or that the caller must check itself.
+def check_on_workers(groups: Iterator[list[Question]], options: CheckOptions) -> Iterator[list[Answer] | None]:
+    """The answers of each group, in order, or None for one that the caller must check itself.
 
     Raises Stop at a signal.
     """
     from subreach.distrib.ray.pool import RayPool
 
-    sent: dict[int, Question] = {}
-    answers: dict[int, Result | SubreachError | None] = {}
+    sent: dict[int, list[Question]] = {}
+    answers: dict[int, list[Answer] | None] = {}
 
     def tasks() -> Iterator[Task]:
-        for number, question in enumerate(questions):
-            if question and question.can_travel:
-                sent[number] = question
-                yield Task(
-                    (number, Question(question.model.portable(), question.prop, question.alone(options.max_states)))
-                )
+        for number, group in enumerate(groups):
+            if group and all(question.can_travel for question in group):
+                sent[number], model = group, group[0].model.portable()
+                yield Task((number, [question.alone(options.max_states)._replace(model=model) for question in group]))
             else:
-                answers[number] = None
+                answers[number] = None if group else []
 
     monitor = replace(options, time_limit=None, memory_limit=None).new_monitor()
     monitor.enter("checking on the workers")
@@ -106,10 +89,10 @@ def check_on_workers(
                 monitor.running(),
                 limits.nesting_room("the model"),
             ):  # the caller's code between two answers has its own signals
-                number, answer = next(finished, (-1, None))
+                number, found = next(finished, (-1, None))
             if number >= 0:
-                question = sent.pop(number)
-                answers[number] = _at_home(answer, question) if isinstance(answer, Result) else answer
+                group = sent.pop(number)
+                answers[number] = found and [_at_home(answer, group, i) for i, answer in enumerate(found)]
             while given in answers:
                 yield answers.pop(given)
                 given += 1

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
+from subreach.model.language import expressions as ex
 from subreach.model.language.constants import Constants
 from subreach.model.language.expressions import Expr, Value, var
 from subreach.model.language.initial_states import initial_keys
 from subreach.model.language.network import ModelType, Network
-from subreach.model.language.properties import Declared, Property
+from subreach.model.language.properties import Combination, Declared, Direction, Formula, Property
+from subreach.model.language.rewards import Reward
 from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, UnsupportedError, located
 
@@ -31,6 +33,9 @@ class TransitionTable(Protocol):
     def partitions(self) -> Sequence[tuple[Rows, Array | None]]:
         """Rows sorted by key, split by `partition_of`, with a checksum per row if they come from disk."""
 
+    def rewards(self, name: str) -> Sequence[tuple[Array, Array]]:
+        """For each partition, by state and by choice. A choice's is summed over its branches, times their weights."""
+
     def fingerprint(self) -> str: ...
 
     def portable(self) -> "TransitionTable":
@@ -47,6 +52,9 @@ class Scope:
     properties: list[Declared] = field(default_factory=list)
     named_conditions: dict[str, Callable[[], Expr]] = field(default_factory=dict)  # properties, used inside a path
     initial_states: int = 1
+    rewards: dict[str, Callable[[], Reward]] = field(
+        default_factory=dict
+    )  # in order; one without a name has its number
 
     def child(self) -> "Scope":
         """A copy that takes declarations of its own."""
@@ -184,19 +192,34 @@ class ParsedModel:
     sizes: Mapping[str, Any] = field(default_factory=dict)
 
 
-def settle_direction(model: ModelDefinition, prop: Property) -> Property:
-    """The property with the one direction that covers both schedulers and initial states."""
-    several = len(model.initial) > 1
+def _with_direction(model: ModelDefinition, prop: Property) -> Property:
+    """The property with a direction for the scheduler, which on a CTMC only picks the start."""
+    letter = "P" if prop.is_probability else "R"
     direction = prop.direction or (prop.threshold.deciding(every=True) if prop.threshold else None)
     if model.type == "ctmc":
-        direction = (prop.over_initial if several else None) or direction
-        if direction is None and several:
+        extremes: dict[str | None, Direction] = {"max": "max", "min": "min"}
+        direction = extremes.get(prop.over_starts) or direction
+        if direction is None and len(model.initial) > 1 and not prop.filter:
             raise InputError(
-                f"the model has {len(model.initial)} initial states, so P=? has no single value; "
-                "ask for the best with Pmax=? or the worst with Pmin=?"
+                f"the model has {len(model.initial)} initial states, so {letter}=? has no single value; "
+                f"ask for the best with {letter}max=? or the worst with {letter}min=?"
             )
     elif direction is None:
-        raise InputError(f"P=? has no single value on a model of type {model.type}; use Pmax=? or Pmin=?")
-    elif several and prop.over_initial not in (None, direction):
-        raise UnsupportedError(f"the {prop.over_initial} over several initial states of P{direction} is unsupported")
+        raise InputError(
+            f"{letter}=? has no single value on a model of type {model.type}; use {letter}max=? or {letter}min=?"
+        )
     return replace(prop, direction=direction or "max")
+
+
+def settle(model: ModelDefinition, formula: Formula) -> Formula:
+    """The formula with every direction given, and with the initial state's values for variables outside operators."""
+    if isinstance(formula, Property):
+        return _with_direction(model, formula)
+    read = [variable for variable in ex.variables_in([formula.expr]) if variable in model.layout.fields]
+    if len(model.initial) > 1 and (read or not all(part.filter for _, part in formula.parts)):
+        raise UnsupportedError(
+            'expressions over results from several initial states are unsupported; put each in a filter over "init"'
+        )
+    values = {var(v): ex.const(model.layout.column(v, model.initial).item()) for v in read}
+    parts = tuple((variable, _with_direction(model, part)) for variable, part in formula.parts)
+    return Combination(formula.text, ex.substitute(formula.expr, values), parts)

@@ -4,7 +4,7 @@ A key holds the state's number, then its variables and labels, so that propertie
 """
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from subreach.model.language.constants import Constants
 from subreach.model.language.expressions import Expr, Variable, apply, const, ite, var
 from subreach.model.language.network import ModelType
+from subreach.model.language.rewards import Reward
 from subreach.runtime.arrays import Array, offsets, spans
 from subreach.runtime.errors import InputError, UnsupportedError
 
@@ -28,9 +29,13 @@ class MemoryTable:
     parts: Sequence[tuple[Rows, Array | None]]
     action_names: Sequence[str]
     widest_state: int
+    reward_columns: Mapping[str, Sequence[tuple[Array, Array]]]
 
     def partitions(self) -> Sequence[tuple[Rows, Array | None]]:
         return self.parts
+
+    def rewards(self, name: str) -> Sequence[tuple[Array, Array]]:
+        return self.reward_columns[name]
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
@@ -63,6 +68,9 @@ class ExplicitModel:
     labels: Mapping[str, Array] = field(default_factory=dict)
     variables: Mapping[str, Array] = field(default_factory=dict)
     state_names: tuple[str, ...] = ()
+    rewards: Mapping[str, tuple[Array, Array]] = field(
+        default_factory=dict
+    )  # per unit of time by state; by choice per firing
 
     def refuse(self, faulty_choices: Array, problem: Callable[[int], str]) -> None:
         if len(faulty_choices):
@@ -100,7 +108,8 @@ def _checked_weights(listing: ExplicitModel) -> Array:
     return weight
 
 
-def _rows(listing: ExplicitModel, keys: Array) -> Rows:
+def _rows(listing: ExplicitModel, keys: Array) -> tuple[Rows, dict[str, list[tuple[Array, Array]]]]:
+    """With the rewards as a TransitionTable has them."""
     weight, target, counts = _checked_weights(listing), listing.target, listing.branch_counts
     if not weight.all():
         counts = np.add.reduceat(weight > 0, offsets(counts)[:-1], dtype=np.int64)
@@ -113,12 +122,16 @@ def _rows(listing: ExplicitModel, keys: Array) -> Rows:
         branches = spans(offsets(counts)[kept], counts[kept])
         weight, target = weight[branches], target[branches]
     source, action, branch_start = listing.source[kept], listing.action[kept], offsets(counts[kept])
-    if listing.type != "ctmdp":  # the rates of one state race in a single choice
-        opens = urgent[source] | (np.diff(source, prepend=-1) > 0)
-        source, action, branch_start = source[opens], action[opens], branch_start[np.append(opens, True)]
+    # Outside a CTMDP, the rates of one state race in a single choice.
+    opens = urgent[source] | (np.diff(source, prepend=-1) > 0) | (listing.type == "ctmdp")
+    rewards = {}
+    for name, (of_state, of_choice) in listing.rewards.items():
+        earnings = of_choice[kept] * (np.add.reduceat(weight, branch_start[:-1]) if len(kept) else 0.0)
+        rewards[name] = [(of_state, np.bincount(np.cumsum(opens) - 1, earnings).astype(float))]
+    source, action, branch_start = source[opens], action[opens], branch_start[np.append(opens, True)]
     choices = np.bincount(source, minlength=listing.states)
     kind = np.select([choices == 0, urgent, choices == 1], [ABSORBING, INSTANT, TIMED], CONTROLLED).astype(np.int8)
-    return Rows(keys, kind, offsets(choices), action.astype(np.int32), branch_start, keys[target], weight)
+    return Rows(keys, kind, offsets(choices), action.astype(np.int32), branch_start, keys[target], weight), rewards
 
 
 def _derived(name: str, column: Array) -> Variable:
@@ -149,6 +162,10 @@ def _is_among(number: Variable, states: Array, label: str) -> Expr:
     return between(0, len(changes))
 
 
+def listed_rewards(names: Iterable[str]) -> dict[str, Callable[[], Reward]]:
+    return {name: partial(Reward, name, None) for name in names}
+
+
 def explicit_model(listing: ExplicitModel) -> ModelDefinition:
     if not len(listing.initial):
         raise InputError("the model has no initial state", listing.name)
@@ -163,9 +180,11 @@ def explicit_model(listing: ExplicitModel) -> ModelDefinition:
     number = Variable(unused_name("state", columns), "int", 0, listing.states - 1, value_names=listing.state_names)
     layout = Layout([number, *derived.values()])
     keys = layout.pack(columns | {number.name: np.arange(listing.states)}, listing.states)
-    rows = _rows(listing, keys)
-    table = MemoryTable([(rows, None)], listing.action_names, int(np.diff(rows.branch_start[rows.choice_start]).max()))
+    rows, rewards = _rows(listing, keys)
+    widest = int(np.diff(rows.branch_start[rows.choice_start]).max())
+    table = MemoryTable([(rows, None)], listing.action_names, widest, rewards)
     scope = Scope(Constants({}), labels=ready({label: var(derived[name]) for label, name in label_columns.items()}))
+    scope.rewards = listed_rewards(rewards)
     initial = np.unique(listing.initial).astype(np.int64)
     for label, states in (("init", initial), ("deadlock", np.flatnonzero(rows.kind == ABSORBING))):
         scope.labels.setdefault(label, partial(_is_among, number, states, label))

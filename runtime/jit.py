@@ -11,9 +11,10 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from enum import Enum
 from functools import cache
 from pathlib import Path
-from types import ModuleType, SimpleNamespace
+from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
@@ -32,15 +33,22 @@ _PACKAGE = __name__.partition(".")[0] + "."
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
 
+def _can_enter_a_kernel(value: Any) -> bool:
+    """Plain functions and classes cannot, so a change to their files compiles nothing anew."""
+    return issubclass(value, tuple | Enum) if isinstance(value, type) else not isinstance(value, FunctionType)
+
+
 @cache
 def _digest(module_name: str) -> str:
     module = sys.modules[module_name]
     owners = {
         value.__name__ if isinstance(value, ModuleType) else str(getattr(value, "__module__", ""))
         for value in vars(module).values()
+        if _can_enter_a_kernel(value)
     }
     imported = sorted(name for name in owners if name.startswith(_PACKAGE) and name != module_name)
-    content = Path(str(module.__file__)).read_bytes() + "".join(map(_digest, imported)).encode()
+    numbers = repr([value for value in vars(module).values() if isinstance(value, int | float | np.number)])
+    content = Path(str(module.__file__)).read_bytes() + "".join([numbers, *map(_digest, imported)]).encode()
     return hashlib.sha256(content).hexdigest()[:16]
 
 

@@ -10,13 +10,16 @@ def printable(text: str) -> str:
 
 
 def _shown(value: float, digits: int, rounding: str) -> str:
+    if math.isinf(value):
+        return str(value)
     rounded = Context(digits, rounding).create_decimal(Decimal(value)).normalize(Context(digits))
-    return f"{rounded:f}" if not rounded or rounded >= Decimal("1e-4") else f"{rounded:e}"
+    return f"{rounded:f}" if not rounded or Decimal("1e-4") <= abs(rounded) < Decimal("1e16") else f"{rounded:e}"
 
 
 def rounded_outward(lower: float, upper: float, widest: float = math.inf) -> tuple[str, str]:
     """With three digits beyond those that the bounds share, and more if they would seem wider than `widest`."""
-    shared = math.ceil(math.log10(upper / (upper - lower))) if upper > lower else 14
+    size = max(-lower, upper)
+    shared = 14 if upper <= lower else 3 if math.isinf(size) else max(0, math.ceil(math.log10(size / (upper - lower))))
     for digits in range(min(shared + 3, 17), 18):
         texts = _shown(lower, digits, ROUND_FLOOR), _shown(upper, digits, ROUND_CEILING)
         if not upper - lower <= widest < float(texts[1]) - float(texts[0]):

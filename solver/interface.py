@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from subreach.runtime.arrays import Array
+from subreach.runtime.arrays import Array, Values
 from subreach.solver.schedulers.policy import PolicyHistory
 from subreach.solver.submodel.matrix import SubModel
 
@@ -20,7 +20,40 @@ class Bounds(NamedTuple):
 
     @property
     def width(self) -> float:
-        return self.upper - self.lower
+        return 0.0 if self.upper == self.lower else self.upper - self.lower  # both may be infinite
+
+    @property
+    def least_size(self) -> float:
+        return max(0.0, self.lower, -self.upper)
+
+    @property
+    def largest_size(self) -> float:
+        return max(-self.lower, self.upper)
+
+    def complement(self) -> "Bounds":
+        """Of one minus a probability, rounded outward."""
+        lower, upper = 1 - self.upper, 1 - self.lower
+        return Bounds(
+            lower if 1 - lower >= self.upper else math.nextafter(lower, 0),
+            upper if 1 - upper <= self.lower else math.nextafter(upper, 1),
+        )
+
+
+class ValueBounds(NamedTuple):
+    """[states or nodes, lanes]: bounds on each one's value, in the lower and in the upper sub-model."""
+
+    low: Values
+    high: Values
+
+
+class Ending(NamedTuple):
+    """What the nodes below the instant ones are worth at the time bound, where that is not just the goal's 1.
+
+    No value on the way may differ from another by more than 1, but for those of nodes that never change.
+    """
+
+    values: ValueBounds
+    signed_size: float  # 0 if no value is negative; else a bound on their size, which rounding is then relative to
 
 
 def widened(lower: float, upper: float, relative: float, absolute: float) -> Bounds:
@@ -48,6 +81,7 @@ class Query:
     relative_precision: float = 0.0  # a width of this share of the lower bound will also do
     most_jumps: float = MOST_JUMPS  # see `horizon`
     goes_on: bool = False  # a run that is on its way at the time bound is worth 1 in the upper sub-model
+    ending: Ending | None = None
 
     def allowed_error(self, lower: float) -> float:
         return max(self.precision, self.relative_precision * lower)
@@ -63,6 +97,7 @@ class Solution:
     calibration: float | None = None
     curve: Sequence[Bounds] = ()  # on the model's value, at the query's earlier times
     hits: tuple[Array, Array] | None = None  # per row, if they came for free: see `hitting.row_visits`
+    by_node: ValueBounds | None = None  # if the query has an ending
     steps: int = field(default=0, compare=False)  # Bellman steps: a measure of the work that no clock disturbs
 
     @property
@@ -77,7 +112,8 @@ class Solution:
     @property
     def exploration_gap(self) -> float:
         """An estimate of the difference between the two sub-models."""
-        return max(0.0, (sum(self.bounds[UPPER]) - sum(self.bounds[LOWER])) / 2)
+        lower, upper = self.bounds
+        return 0.0 if lower == upper else max(0.0, (sum(upper) - sum(lower)) / 2)
 
 
 Solver = Callable[[SubModel, Query], Solution]

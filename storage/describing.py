@@ -64,6 +64,7 @@ def info(
             if loaded
             else dict.fromkeys(document.variables),
             "labels": list(scope.labels),
+            "rewards": list(scope.rewards),
             "properties": [{"name": d.name, "text": d.text, "problem": _problem(d, loaded)} for d in scope.properties],
             "sizes": dict(document.sizes) | ({"initial states": len(loaded.initial)} if loaded else {}),
         }

@@ -1,18 +1,19 @@
 """A built model as a source of transitions, and its vocabulary as plain data in the manifest."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from subreach.model.definition import ModelDefinition, ParsedModel, Scope, ready
-from subreach.model.explicit import MemoryTable
+from subreach.model.explicit import MemoryTable, listed_rewards
 from subreach.model.language.constants import Constant, Constants, typed_value
-from subreach.model.language.expressions import Expr, Variable, const, flatten, unflatten
-from subreach.model.language.properties import Declared, Property, property_from_data, property_to_data
+from subreach.model.language.expressions import Variable, const, flatten, unflatten
+from subreach.model.language.properties import Declared, Formula
+from subreach.model.language.property_data import Rewards, formula_from_data, formula_to_data
 from subreach.model.layout import Layout
 from subreach.model.rows import Rows
 from subreach.runtime.arrays import Array
@@ -20,6 +21,8 @@ from subreach.runtime.errors import InputError, StoreError, UnsupportedError
 
 from .location import Location
 from .manifest import Manifest, corrupt, is_visible, read_manifest
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,19 @@ class StoredTable:
     def partitions(self) -> Sequence[tuple[Rows, Array | None]]:
         return self._mapped
 
+    @cached_property
+    def _rewards(self) -> dict[str, list[tuple[Array, Array]]]:
+        return {}
+
+    def rewards(self, name: str) -> Sequence[tuple[Array, Array]]:
+        from .tables import read_rewards
+
+        if name not in self._rewards:
+            self._rewards[name] = [
+                read_rewards(self.location, part, name, self.manifest.token) for part in self.manifest.parts
+            ]
+        return self._rewards[name]
+
     def fingerprint(self) -> str:
         return self.manifest.fingerprints["model"]
 
@@ -52,10 +68,11 @@ class StoredTable:
         return is_visible(self.location, self.manifest.token)
 
     def portable(self) -> MemoryTable:
-        return MemoryTable(self._mapped, self.action_names, self.widest_state)
+        """Without rewards."""
+        return MemoryTable(self._mapped, self.action_names, self.widest_state, {})
 
 
-def readable(named: Mapping[str, Callable[[], Expr]]) -> dict[str, Expr]:
+def readable(named: Mapping[str, Callable[[], T]]) -> dict[str, T]:
     """Those that need no missing constant and nothing unsupported."""
     result = {}
     for name, evaluate in named.items():
@@ -67,12 +84,15 @@ def readable(named: Mapping[str, Callable[[], Expr]]) -> dict[str, Expr]:
 def _declared_as_data(declared: Declared) -> dict[str, Any]:
     entry: dict[str, Any] = {"name": declared.name, "text": declared.text}
     try:
-        return entry | {"property": property_to_data(declared.read())}
+        return entry | {"property": formula_to_data(declared.read())}
     except InputError as error:
         return entry | {"problem": error.message}
 
 
-def vocabulary(model: ModelDefinition, action_names: Sequence[str], widest_state: int) -> dict[str, Any]:
+def vocabulary(
+    model: ModelDefinition, action_names: Sequence[str], widest_state: int, rewards: Collection[str]
+) -> dict[str, Any]:
+    """`rewards` are those that the tables hold."""
     labels, terms = readable(model.scope.labels), readable(model.scope.terms)
     nodes, at = flatten([*labels.values(), *terms.values()])
     return {
@@ -86,14 +106,19 @@ def vocabulary(model: ModelDefinition, action_names: Sequence[str], widest_state
         "expressions": nodes,
         "labels": {name: at[expr] for name, expr in labels.items()},
         "terms": {name: at[expr] for name, expr in terms.items()},
+        "rewards": {name: name in rewards for name in model.scope.rewards},
         "properties": [_declared_as_data(declared) for declared in model.scope.properties],
     }
 
 
-def _stored_property(entry: Mapping[str, Any], variables: Sequence[Variable]) -> Property:
+def _stored_property(entry: Mapping[str, Any], variables: Sequence[Variable], rewards: Rewards) -> Formula:
     if "problem" in entry:
         raise UnsupportedError(entry["problem"])
-    return property_from_data(entry["property"], variables)
+    return formula_from_data(entry["property"], variables, rewards)
+
+
+def _not_stored(name: str) -> Any:
+    raise UnsupportedError(f"the store lacks reward '{name}', which was faulty or needed a constant when it was built")
 
 
 def _model(location: Location, manifest: Manifest, given: Mapping[str, Any]) -> ModelDefinition:
@@ -106,11 +131,19 @@ def _model(location: Location, manifest: Manifest, given: Mapping[str, Any]) -> 
         if name in given and typed_value(name, given[name], built.type) != built.value:
             raise StoreError(f"the store was built with {name}={built.value}, which cannot be changed", location.name)
         constants.declare(name, Constant(built.type, define))
+    stored = content.get("rewards", {})  # format 1 has none
+    rewards = {
+        name: read if stored[name] else partial(_not_stored, name) for name, read in listed_rewards(stored).items()
+    }
     scope = Scope(
         constants,
         ready({name: nodes[at] for name, at in content["terms"].items()}),
         ready({name: nodes[at] for name, at in content["labels"].items()}),
-        [Declared(e["name"], e["text"], partial(_stored_property, e, variables)) for e in content["properties"]],
+        [
+            Declared(e["name"], e["text"], partial(_stored_property, e, variables, rewards))
+            for e in content["properties"]
+        ],
+        rewards=rewards,
     )
     initial = np.array(content["initial"], np.int64).reshape(-1, layout.words)
     if len(manifest.parts) != manifest.partitions or not len(initial):

@@ -28,8 +28,15 @@ def _struct(columns: Mapping[str, Any], length: int) -> Any:
     return pa.StructArray.from_arrays(list(columns.values()), list(columns))
 
 
-def encode(name: str, rows: Rows, layout: Layout, labels: Mapping[str, Array], order: Array | None) -> tuple[Part, Any]:
-    """One file's entry in the manifest, and its bytes."""
+def encode(
+    name: str,
+    rows: Rows,
+    layout: Layout,
+    labels: Mapping[str, Array],
+    rewards: Mapping[str, tuple[Array, Array]],
+    order: Array | None,
+) -> tuple[Part, Any]:
+    """One file's entry in the manifest, and its bytes. `rewards` are by state and by choice."""
     count = len(rows.keys)
     branches = _struct({"target": _keys(rows.target), "weight": rows.weight}, len(rows.weight))
     by_choice = pa.LargeListArray.from_arrays(rows.branch_start, branches)
@@ -42,9 +49,19 @@ def encode(name: str, rows: Rows, layout: Layout, labels: Mapping[str, Array], o
         "choices": pa.LargeListArray.from_arrays(rows.choice_start, choices),
         "checksum": row_checksums(rows),
     }
+    if rewards:
+        pairs = {
+            title: _struct(
+                {"state": of_state, "choices": pa.LargeListArray.from_arrays(rows.choice_start, of_choice)}, count
+            )
+            for title, (of_state, of_choice) in rewards.items()
+        }
+        columns["rewards"] = _struct(pairs, count)
     batch = pa.record_batch(columns if order is None else columns | {"order": order})
     buffer = pa.allocate_buffer(
-        batch.nbytes + 512 * (len(layout.variables) + len(labels) + 32) + 2 * batch.schema.serialize().size
+        batch.nbytes
+        + 512 * (len(layout.variables) + len(labels) + 4 * len(rewards) + 32)
+        + 2 * batch.schema.serialize().size
     )
     sink = pa.FixedSizeBufferWriter(buffer)
     with pa.ipc.new_file(sink, batch.schema) as writer:
@@ -113,6 +130,18 @@ def read_part(
     With `verify` the whole file is read and checked. Without, only its structure is. `shared_as` is for `Location.map`.
     """
     return _read(location, part, verify, lambda batch: _unpack(batch, part, words), shared_as)
+
+
+def read_rewards(location: Location, part: Part, name: str, shared_as: str) -> tuple[Array, Array]:
+    """By state and by choice. A row's checksum does not cover them, so the whole file is checked."""
+
+    def unpack(batch: Any) -> tuple[Array, Array]:
+        pair, choices = batch["rewards"].field(name), len(batch["choices"].values)
+        return _flat(pair.field("state"), pa.float64(), part.states), _flat(
+            pair.field("choices").values, pa.float64(), choices
+        )
+
+    return _read(location, part, True, unpack, shared_as)
 
 
 def read_keys(location: Location, part: Part, words: int) -> Array:

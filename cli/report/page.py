@@ -1,5 +1,6 @@
 """The report: one HTML page with no script and nothing to fetch."""
 
+import math
 import platform
 import shlex
 from collections import defaultdict
@@ -11,6 +12,7 @@ from subreach.cli.tables import status_of
 from subreach.jobs.parameter_sweep import Point, input_files_of
 from subreach.jobs.result import Result, bounds_text, effort_text, record_of
 from subreach.runtime.wording import interval_text, rounded_outward
+from subreach.solver.objectives.objective import SolvedObjective
 from subreach.solver.solved import SolvedSubModel
 from subreach.storage.loading import PathLike
 from subreach.storage.location import replacing
@@ -43,16 +45,19 @@ def _folded(table: str) -> str:
 def _in_words(result: Result) -> Iterator[str]:
     made = record_of(result)
     lower, upper = bounds_text(result)[1:-1].split(", ")
-    extreme = "" if made.model.type == "ctmc" else "highest " if made.prop.direction == "max" else "lowest "
+    asked, prop = made.asked, made.prop
+    extreme = "" if made.model.type == "ctmc" or made.formula else "highest " if prop.direction == "max" else "lowest "
     reachable = ", over all ways to decide," if extreme else ""
+    what = "probability" if prop.is_probability and not (made.formula or prop.is_by_start) else "value"
+    if prop.is_time_bounded_reachability and not (made.formula or prop.is_negated):
+        what += f" of reaching the goal within time {prop.time_bound:g}"
     verdict = {
         None: "The bounds do not decide the property. ",
         True: "The property holds. ",
         False: "The property does not hold. ",
     }
     yield (
-        f'<p class="answer">{verdict[result.verdict] if made.prop.threshold else ""}The {extreme}probability '
-        f"of reaching the goal within time {made.prop.time_bound:g}{reachable} "
+        f'<p class="answer">{verdict[result.verdict] if asked.is_boolean else ""}The {extreme}{what}{reachable} '
         f"lies between <b>{lower}</b> and <b>{upper}</b>.</p>"
     )
     effort = escape(effort_text(result))
@@ -74,7 +79,8 @@ def _by_round(result: Result) -> Iterator[str]:
     last = list({entry.round: entry for entry in record_of(result).history}.values())
     rounds, explored = [entry.round for entry in last], [entry.explored for entry in last]
     yield "<h3>Bounds and explored states by round</h3>"
-    yield band_chart([Band(rounds, [e.lower for e in last], [e.upper for e in last])], "round", "bounds", marks=True)
+    if finite := [(e.round, e.lower, e.upper) for e in last if math.isfinite(e.upper - e.lower)]:
+        yield band_chart([Band(*zip(*finite, strict=True))], "round", "bounds", marks=True)
     yield band_chart([Band(rounds, explored, explored)], "round", "explored states", log=True, marks=True)
     rows = (
         (e.round, f"{e.explored:,}", interval_text(e.lower, e.upper), f"{e.seconds:.2f}")
@@ -103,9 +109,12 @@ def _decisions(result: Result) -> Iterator[str]:
         return
     actions = list(dict.fromkeys(action for entry in busiest for _, _, action in entry["intervals"]))
 
+    last_switch = max(begin for entry in busiest for begin, _, _ in entry["intervals"])
+    shown = time_bound if time_bound < math.inf else 1.5 * last_switch
+
     def timeline(intervals: Sequence[tuple[float, float, str]]) -> str:
         pieces = [
-            ((b - a) / time_bound if time_bound else 1, actions.index(name), name, f"{name} from {a:.6g} to {b:.6g}")
+            ((min(b, shown) - a) / shown if shown else 1, actions.index(name), name, f"{name} from {a:.6g} to {b:.6g}")
             for a, b, name in intervals
         ]
         return _Markup(strip(pieces))
@@ -122,7 +131,7 @@ def _sweep(points: Sequence[Point]) -> Iterator[str]:
     swept = [name for name in names if len({point.constants[name] for point in points}) > 1] or names[:1]
     series: dict[str, list[tuple[float, float, float]]] = defaultdict(list)
     for point in points:
-        if point.result and swept:
+        if point.result and swept and math.isfinite(point.result.upper - point.result.lower):
             others = (f"{name}={point.constants[name]}" for name in swept[1:])
             title = ", ".join([point.property or point.result.property, *others])
             series[title].append((point.constants[swept[0]], point.result.lower, point.result.upper))
@@ -130,7 +139,14 @@ def _sweep(points: Sequence[Point]) -> Iterator[str]:
     if series:
         bands = [Band(*zip(*sorted(entries), strict=True)) for entries in series.values()]
         uppers = [value for band in bands for value in band.upper]
-        yield band_chart(bands, swept[0], "probability", log=0 < 1000 * min(uppers) < max(uppers), marks=True)
+        are_probabilities = all(record_of(p.result).prop.is_probability for p in points if p.result)
+        yield band_chart(
+            bands,
+            swept[0],
+            "probability" if are_probabilities else "value",
+            log=0 < 1000 * min(uppers) < max(uppers),
+            marks=True,
+        )
         yield legend(list(series))
 
     def cells(point: Point) -> list[object]:
@@ -165,11 +181,12 @@ def _parts_for(result: Result) -> list[Callable[[Result], Iterator[str]]]:
         return []
     is_hurried = result.stopped in ("time limit", "interrupted", "terminated")
     last_solve = record_of(result).finished_solve()
-    if not isinstance(last_solve.solved, SolvedSubModel) or (
+    if not isinstance(last_solve.solved, SolvedSubModel | SolvedObjective) or (
         is_hurried and last_solve.seconds > _HURRIED_SOLVE_SECONDS
     ):
         return [_by_round]
-    return [_over_time, _decisions, _by_round]
+    has_curve = isinstance(last_solve.solved, SolvedSubModel) and not record_of(result).formula
+    return [_over_time, _decisions, _by_round] if has_curve else [_decisions, _by_round]
 
 
 class Report:

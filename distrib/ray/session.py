@@ -194,6 +194,19 @@ def _asking_for(workers: int | None) -> Iterator[None]:
 
 
 @contextmanager
+def _notices_on_standard_error() -> Iterator[None]:
+    """Ray reports a lost worker on standard output, where programs expect the result alone."""
+    from ray._private import worker
+
+    original = worker.print_to_stdstream
+    worker.print_to_stdstream = lambda data, ignore_prefix: original(data | {"is_err": True}, ignore_prefix)
+    try:
+        yield
+    finally:
+        worker.print_to_stdstream = original
+
+
+@contextmanager
 def ray_session(workers: int | None, address: str | None, poll: Callable[[], None]) -> Iterator[bool]:
     """Gives whether the work is to run on Ray. A connection that was already open stays open."""
     if workers == 0 or not (workers or address or ray_is_running()):
@@ -205,10 +218,10 @@ def ray_session(workers: int | None, address: str | None, poll: Callable[[], Non
         with environment({name: v for name, v in LOOPBACK_SETTINGS.items() if is_local or "CLUSTER" not in name}):
             _join(address, poll)
             try:
-                with _asking_for(workers):
+                with _notices_on_standard_error(), _asking_for(workers):
                     yield True
             finally:
                 sys.modules["ray"].shutdown()
     else:
-        with _private(workers or 1, poll):
+        with _private(workers or 1, poll), _notices_on_standard_error():
             yield True

@@ -147,7 +147,7 @@ class FringeBound:
         columns = dict(zip((variable.name for variable in kept), zip(*progress.controls, strict=True), strict=True))
         controls = KeySet(layout.words)
         controls.add(layout.pack(columns, len(progress.controls)))
-        sign = 1.0 if self._prop.direction == "max" else -1.0
+        sign = 1.0 if self._prop.maximises else -1.0
         return self.no_guide._replace(
             controls=controls.index,
             control_mask=layout.mask_of(kept),

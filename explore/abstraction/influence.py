@@ -16,7 +16,7 @@ from dataclasses import replace
 from subreach.model.definition import ModelDefinition
 from subreach.model.language.expressions import Expr, variables_in
 from subreach.model.language.network import Edge, Network
-from subreach.model.language.properties import Property
+from subreach.model.language.properties import Property, Until
 
 from .commands import edge_groups
 
@@ -30,11 +30,11 @@ def _is_decision(network: Network, edges: Collection[Edge]) -> bool:
 
 
 def variables_without_influence(model: ModelDefinition, prop: Property) -> list[str]:
-    network = model.source
-    if not isinstance(network, Network):
+    network, measure = model.source, prop.measure
+    if not (isinstance(network, Network) and isinstance(measure, Until)) or prop.filter:
         return []
     needs: dict[str, list[Expr]] = defaultdict(list)  # by variable: what decides its next value
-    pending = [prop.goal, prop.safe]
+    pending = [measure.goal, measure.safe]
     for edges in (list(itertools.chain(*group)) for group in edge_groups(network)):
         conditions = [condition for edge in edges for condition in _conditions(edge)]
         written = {assignment.variable.name for edge in edges for assignment in edge.assignments()}

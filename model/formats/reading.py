@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 
 from subreach.model import limits
-from subreach.model.definition import ModelDefinition, ParsedModel, settle_direction
+from subreach.model.definition import ModelDefinition, ParsedModel, settle
 from subreach.model.explicit import ExplicitModel, explicit_model
 from subreach.model.language.constants import Given
-from subreach.model.language.properties import Property
+from subreach.model.language.properties import Formula
 from subreach.runtime.errors import InputError, unknown
 
 from .files import Format, detect_format, read_text
@@ -54,7 +54,7 @@ def add_properties(document: ParsedModel, path: Path) -> None:
     read_property_file(read_text(path), str(path), document.scope)
 
 
-def find_property(model: ModelDefinition, text: str | None) -> Property:
+def find_property(model: ModelDefinition, text: str | None) -> Formula:
     """The property of that name, or that formula. Without `text`, the model's only or default property."""
     declared = {entry.name: entry for entry in model.scope.properties}
     if text is None:
@@ -66,9 +66,9 @@ def find_property(model: ModelDefinition, text: str | None) -> Property:
     with limits.nesting_room("property"):
         name = text.strip().strip('"')
         if name in declared:
-            return settle_direction(model, declared[name].read())
+            return settle(model, declared[name].read())
         if re.fullmatch(r"[\w.-]*", name):
             raise unknown("property", name, declared, model.name)
         from subreach.model.formats.prism.properties import read_formula
 
-        return settle_direction(model, read_formula(text, model.scope))
+        return settle(model, read_formula(text, model.scope))

@@ -168,3 +168,9 @@ class NextStateGenerator:
         out = np.empty((self.program.test_count, len(keys)), np.bool_)
         self.checked(_test(self.frame, writable(np.ascontiguousarray(keys)), out))
         return out
+
+    def evaluate(self, keys: Array) -> Array:
+        """float64[labels, states], for a program whose labels are real numbers."""
+        out = np.empty((self.program.test_count, len(keys)), np.int64)
+        self.checked(_test(self.frame, writable(np.ascontiguousarray(keys)), out))
+        return out[2:].view(np.float64)

@@ -62,13 +62,16 @@ def compile_model(
     labels: Sequence[Expr] = (),
     distances: Sequence[Expr] = (),
 ) -> Program:
-    """The model with its tests: `goal`, `safe`, then any labels. `distances` are further integers."""
+    """The model with its tests: `goal`, `safe`, then any labels or real numbers. `distances` are integers."""
     module = Module(model.layout)
     source = compile_network(model.source, module) if isinstance(model.source, Network) else model.source
     function = Function(module)
     tests = (goal, safe, *labels)
     for index, test in enumerate(tests):
-        function.store(index, "i64", function.emit(f"zext i1 {function.value(test)} to i64"))
+        if test.type == "real":
+            function.store(index, "double", function.value(test))
+        else:
+            function.store(index, "i64", function.emit(f"zext i1 {function.value(test)} to i64"))
     measuring = Function(module)
     for index, distance in enumerate(distances):
         measuring.store(index, "i64", measuring.value(distance))

@@ -10,7 +10,8 @@ from subreach.runtime.errors import InputError, located, unknown
 from . import expressions as ex
 from .constants import Constant, Constants
 from .network import Assignment, Destination, Edge, ModelType, Network
-from .properties import Declared, Property
+from .properties import Declared, Formula
+from .rewards import NOTHING, Reward, carrier_of, total
 from .terms import Operand, Term, expression_of
 
 Update = Mapping[Term, Operand]
@@ -18,10 +19,20 @@ Branch = tuple[Operand, Update]
 _TYPES = ("ctmc", "ctmdp", "ma")
 
 
-def _read_property(formula: str, scope: Scope, name: str) -> Property:
+def _read_property(formula: str, scope: Scope, name: str) -> Formula:
     from subreach.model.formats.prism.properties import read_formula
 
     return read_formula(formula, scope, f"property {name}")
+
+
+def _reward(name: str, terms: tuple[tuple[str | None, ex.Expr], ...], network: Network) -> Reward:
+    def earned(wanted: str | None) -> ex.Expr:
+        return total([term for action, term in terms if action == wanted])
+
+    commands = {edge.name for edge in network.edges}
+    for action in (action for action, _ in terms if action is not None and action not in commands):
+        raise unknown("action", action, commands, f"reward {name}")
+    return Reward(name, earned(None), carrier_of(network, lambda edge, _: earned(edge.name), 0))
 
 
 def _callers_line() -> str:
@@ -53,6 +64,7 @@ class ModelBuilder:
         self._edges: list[Edge] = []
         self._labels: dict[str, ex.Expr] = {}
         self._properties: dict[str, str] = {}
+        self._rewards: dict[str, list[tuple[str | None, ex.Expr]]] = {}
 
     def _claim(self, name: str) -> None:
         if not (isinstance(name, str) and name.isidentifier()):
@@ -78,10 +90,11 @@ class ModelBuilder:
         self._variables[name] = ex.Variable(name, "bool", initial=bool(initial))
         return Term(ex.var(self._variables[name]))
 
-    def constant(self, name: str, value: bool | float) -> None:
+    def constant(self, name: str, value: bool | float) -> Term:
         """Gives a value a name that properties can use."""
         self._claim(name)
         self._constants[name] = expression_of(value)
+        return Term(self._constants[name])
 
     def _own(self, operand: Operand, type_: ex.Type, what: str) -> ex.Expr:
         expr = ex.expect(expression_of(operand), type_, what)
@@ -130,6 +143,11 @@ class ModelBuilder:
             raise InputError(f"label '{name}' is declared twice")
         self._labels[name] = self._own(condition, "bool", f"label {name}")
 
+    def reward(self, name: str, value: Operand, where: Operand = True, action: str | None = None) -> None:
+        """Adds to a reward structure: `value` per unit of time, or each time that a command with `action` fires."""
+        term = ex.ite(self._own(where, "bool", "the guard of a reward"), self._own(value, "real", "a reward"), NOTHING)
+        self._rewards.setdefault(name, []).append((action, term))
+
     def property(self, name: str, formula: str) -> None:
         """A property in PRISM's syntax. The one named "default" is checked when none is asked for."""
         self._properties[name] = formula
@@ -142,4 +160,6 @@ class ModelBuilder:
         for name, formula in self._properties.items():
             scope.properties.append(Declared(name, formula, partial(_read_property, formula, scope, name)))
         network = Network(self._type, tuple(self._variables.values()), (self._name,), tuple(self._edges), ())
+        for name, terms in self._rewards.items():
+            scope.rewards[name] = partial(_reward, name, tuple(terms), network)
         return Model(network_model(self._name, network, scope))

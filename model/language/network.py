@@ -37,6 +37,7 @@ class Assignment:
 class Destination:
     weight: Expr
     assignments: tuple[Assignment, ...]
+    is_unfinished: bool = False  # an added instant edge does the rest of this transition, and earns its reward
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class Sync:
 
     name: str
     ports: tuple[Port, ...]
+    is_hidden: bool = False  # rewards then take it for a transition without an action
 
 
 @dataclass(frozen=True)

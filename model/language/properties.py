@@ -1,15 +1,15 @@
-"""The one question that subreach answers, and the properties that a file declares."""
+"""Properties as a typed tree: a measure of runs, its extreme over schedulers, a filter, and arithmetic on results."""
 
-import hashlib
-import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
-from subreach.runtime.errors import InputError, UnsupportedError
+from subreach.runtime.errors import InputError
 
-from .expressions import TRUE, Expr, Variable, constant_value, flatten, flatten_for_fingerprint, unflatten
+from . import expressions as ex
+from .expressions import FALSE, TRUE, Expr, constant_value
+from .rewards import Reward
 
 Direction = Literal["max", "min"]
 
@@ -18,14 +18,6 @@ Direction = Literal["max", "min"]
 class Threshold:
     relation: str  # <, <=, > or >=
     bound: float
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.bound <= 1:
-            raise InputError(f"a probability threshold must lie between 0 and 1, but is {self.bound}")
-
-    @property
-    def is_qualitative(self) -> bool:
-        return self.bound in (0, 1)
 
     def deciding(self, every: bool) -> Direction:
         """The extreme that decides whether every value passes, or else whether some value does."""
@@ -40,43 +32,142 @@ class Threshold:
         at_lower = self._holds(lower)
         return at_lower if at_lower == self._holds(upper) else None
 
+    def negation(self) -> "Threshold":
+        return Threshold({"<": ">=", "<=": ">", ">": "<=", ">=": "<"}[self.relation], self.bound)
+
+
+@dataclass(frozen=True)
+class Until:
+    """The probability that `goal` holds at some time from `start` to `end`, and `safe` at all times before."""
+
+    safe: Expr
+    goal: Expr
+    end: float = math.inf
+    start: float | None = None  # 0 differs from None: the instant states at the very start then do not count
+
+
+@dataclass(frozen=True)
+class RewardUpTo:
+    reward: Reward
+    end: float
+
+
+@dataclass(frozen=True)
+class RewardAt:
+    reward: Reward
+    end: float
+
+
+@dataclass(frozen=True)
+class RewardUntil:
+    """Infinite if the goal may be missed."""
+
+    reward: Reward
+    goal: Expr
+    end: float = math.inf
+
+
+@dataclass(frozen=True)
+class StateValue:
+    """What a filter can take in place of an operator."""
+
+    value: Expr
+    end: float = 0.0
+
+
+Measure = Until | RewardUpTo | RewardAt | RewardUntil | StateValue
+
+
+@dataclass(frozen=True)
+class Filter:
+    function: str  # max, min, forall, exists, avg, sum, count, state or first
+    states: Expr | None  # among the reachable ones; None for the initial ones
+
 
 @dataclass(frozen=True)
 class Property:
-    """The probability of `safe U<=time_bound goal`."""
+    text: str
+    direction: Direction | None  # over schedulers; None for a bare P or R
+    measure: Measure
+    is_negated: bool = False  # the probability that the path does not hold
+    threshold: Threshold | None = None
+    filter: Filter | None = None
+
+    def __post_init__(self) -> None:
+        if self.threshold and self.is_probability and not 0 <= self.threshold.bound <= 1:
+            raise InputError(f"a probability threshold must lie between 0 and 1, but is {self.threshold.bound}")
+        if self.threshold and math.isnan(self.threshold.bound):
+            raise InputError("a threshold is not a number")
+
+    @property
+    def is_probability(self) -> bool:
+        return isinstance(self.measure, Until)
+
+    @property
+    def is_boolean(self) -> bool:
+        return self.threshold is not None and not (self.filter and self.filter.function == "count")
+
+    @property
+    def is_qualitative(self) -> bool:
+        """Whether the graph decides its threshold."""
+        return self.is_probability and self.threshold is not None and self.threshold.bound in (0, 1)
+
+    @property
+    def time_bound(self) -> float:
+        return self.measure.end
+
+    @property
+    def goal(self) -> Expr:
+        """Runs end where this holds, and where `safe` does not."""
+        measure = self.measure
+        if isinstance(measure, Until):
+            return measure.goal if measure.start is None else FALSE
+        return measure.goal if isinstance(measure, RewardUntil) else FALSE
+
+    @property
+    def safe(self) -> Expr:
+        measure = self.measure
+        return measure.safe if isinstance(measure, Until) else FALSE if isinstance(measure, StateValue) else TRUE
+
+    @property
+    def maximises(self) -> bool:
+        """Of the measure itself, before any negation."""
+        return (self.direction == "max") != self.is_negated
+
+    @property
+    def over_starts(self) -> str | None:
+        """How the filter joins the values of its states."""
+        function = self.filter.function if self.filter else None
+        if self.threshold and function in ("forall", "exists"):
+            return self.threshold.deciding(every=function == "forall")
+        return None if function in ("state", "first") else function
+
+    @property
+    def is_by_start(self) -> bool:
+        """Whether the start is more than one further choice of the scheduler."""
+        return self.over_starts not in (None, self.direction)
+
+    @property
+    def is_time_bounded_reachability(self) -> bool:
+        """Or its negation."""
+        measure = self.measure
+        return isinstance(measure, Until) and measure.start is None and measure.end < math.inf and not self.is_by_start
+
+
+@dataclass(frozen=True)
+class Combination:
+    """An expression over the results of properties, each of which a variable stands for."""
 
     text: str
-    direction: Direction | None  # over schedulers; None for a bare P
-    time_bound: float
-    goal: Expr
-    safe: Expr = TRUE
-    threshold: Threshold | None = None
-    over_initial: Direction | None = None  # set by a filter
+    expr: Expr
+    parts: tuple[tuple[Expr, Property], ...]
 
-    def fingerprint(self) -> str:
-        nodes, at = flatten_for_fingerprint([self.goal, self.safe])
-        content = [self.direction, self.time_bound, nodes, at[self.goal], at[self.safe]]
-        return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+    @property
+    def is_boolean(self) -> bool:
+        return self.expr.type == "bool"
 
 
-def property_to_data(prop: Property) -> dict[str, Any]:
-    """The property as JSON values, for stores and scheduler files."""
-    nodes, at = flatten([prop.goal, prop.safe])
-    threshold = prop.threshold and [prop.threshold.relation, prop.threshold.bound]
-    return vars(prop) | {"expressions": nodes, "goal": at[prop.goal], "safe": at[prop.safe], "threshold": threshold}
-
-
-def property_from_data(data: Mapping[str, Any], variables: Sequence[Variable]) -> Property:
-    nodes = unflatten(data["expressions"], variables)
-    return Property(
-        data["text"],
-        data["direction"],
-        float(data["time_bound"]),
-        nodes[data["goal"]],
-        nodes[data["safe"]],
-        data["threshold"] and Threshold(*data["threshold"]),
-        data["over_initial"],
-    )
+Formula = Property | Combination
 
 
 @dataclass(frozen=True)
@@ -85,39 +176,40 @@ class Declared:
 
     name: str
     text: str
-    read: Callable[[], Property]
+    read: Callable[[], Formula]
 
 
-def filtered(prop: Property, function: str, initial_states: int) -> Property:
-    """The property under a filter over the initial states, given by PRISM's name for it."""
-    if function in ("forall", "exists"):
-        if prop.threshold is None:
-            raise InputError(f"type error: the filter '{function}' needs a threshold, not a value")
-        return replace(prop, over_initial=prop.over_initial or prop.threshold.deciding(every=function == "forall"))
-    if function in ("max", "min", "sum", "avg") and prop.threshold:
-        raise InputError(f"type error: the filter '{function}' needs a value, not a threshold")
-    if function in ("max", "min"):
-        return replace(prop, over_initial=prop.over_initial or ("max" if function == "max" else "min"))
-    if function in ("print", "printall") or (function in ("state", "first", "sum", "avg") and initial_states == 1):
-        return prop
-    if function == "state":
-        raise InputError(f"the filter 'state' needs exactly one state, but there are {initial_states:,} initial states")
-    if function in ("first", "sum", "avg"):
-        raise UnsupportedError(f"the filter '{function}' over several initial states is unsupported")
-    if function in ("count", "range", "argmin", "argmax"):
-        raise UnsupportedError(f"the filter '{function}' is unsupported")
-    raise InputError(f"unknown filter '{function}'")
+def time_point(expr: Expr, may_be_infinite: bool = False) -> float:
+    time: float = constant_value(expr, "real", "a time bound")
+    if not (time >= 0 and (may_be_infinite or time < math.inf)):
+        raise InputError(f"a time bound must be finite and not negative, but is {time}")
+    return time
 
 
-def time_bound(lower: Expr | None, upper: Expr | None, lower_strict: bool, upper_strict: bool) -> float:
-    """The T of an interval that is equivalent to [0, T]."""
-    if lower is not None and (constant_value(lower, "real", "a time bound") != 0 or lower_strict):
-        raise UnsupportedError("lower time bounds are unsupported")
-    if upper is None:
-        raise UnsupportedError("reachability without an upper time bound is unsupported")
-    bound: float = constant_value(upper, "real", "a time bound")
-    if not (math.isfinite(bound) and bound >= 0):
-        raise InputError(f"a time bound must be finite and not negative, but is {bound}")
-    if upper_strict and bound == 0:
+def window(
+    lower: Expr | None, upper: Expr | None, lower_strict: bool, upper_strict: bool
+) -> tuple[float, float | None]:
+    """The end and the start of an Until. Whether an end belongs to it matters only at 0."""
+    start, end = 0.0 if lower is None else time_point(lower), math.inf if upper is None else time_point(upper)
+    if upper_strict and end == 0:
         raise InputError("the time bound '<0' admits no time at all; use '<=0'")
-    return bound
+    if start > end or (start == end and (lower_strict or upper_strict)):
+        raise InputError(f"the time window from {start:g} to {end:g} is empty")
+    return end, start if start > 0 or lower_strict else None
+
+
+def path_property(operator: str, left: Expr, right: Expr, bounds: tuple[float, float | None]) -> Property:
+    """Without a text and a direction. `left` is ignored by F and G."""
+    not_left, not_right = ex.negation(left), ex.negation(right)
+    safe, goal = {
+        "F": (TRUE, right),
+        "U": (left, right),
+        "G": (TRUE, not_right),
+        "W": (ex.all_of([left, not_right]), ex.all_of([not_left, not_right])),
+        "R": (not_left, not_right),
+    }[operator]
+    return Property("", None, Until(safe, goal, *bounds), is_negated=operator in "GWR")
+
+
+def titled(formula: Formula, text: str) -> Formula:
+    return replace(formula, text=text)

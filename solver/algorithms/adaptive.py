@@ -26,7 +26,7 @@ import numpy as np
 
 from subreach.runtime.arrays import Array, Values
 from subreach.runtime.jit import kernel
-from subreach.solver.interface import LOWER, UPPER, Bounds, Query, Solution
+from subreach.solver.interface import LOWER, UPPER, Bounds, Ending, Query, Solution, ValueBounds
 from subreach.solver.numerics import poisson
 from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
 from subreach.solver.numerics.bellman_operator import BellmanOperator, threaded_operator
@@ -38,6 +38,7 @@ from .ctmc_transient import is_ctmc, solve_ctmc
 _TRUNCATION_SHARE = 0.12  # of the precision, on each side
 _AIM = 0.6  # the share of the precision that the regret should take
 _LONGEST_SEGMENT = 50_000.0  # in expected jumps
+_FIRST_SEGMENT_OF_A_CHAIN = 500.0
 _LOOK_AHEAD = 8.0  # at most so many jumps are tried out before a segment's choices are fixed
 _REJECTED_ABOVE = 6.0  # times the tolerance
 _COARSEST_TOLERANCE = 16.0
@@ -103,6 +104,18 @@ class _Integration:
         decisions = (self.total + 1) * operator.decisions_per_jump
         self.hysteresis = min(1e-10, max(1e-15, 0.01 * query.precision / (query.scale * decisions)))
         operator.vectors.policy[...] = 0
+        self.by_node: ValueBounds | None = None
+        if query.ending:
+            self._begin_with(query.ending)
+
+    def _begin_with(self, ending: Ending) -> None:
+        """What is not known of the last values is regret, unless it is too little to be worth a second pass."""
+        unknown = ending.values.high - ending.values.low
+        if unknown.max() <= _TRUNCATION_SHARE * self.query.precision:
+            self.slack = float(unknown.max())
+        else:
+            self.regret, self.largest_regret = unknown, float(unknown.max())
+        self.length = self.length if self.operator.has_choices else _FIRST_SEGMENT_OF_A_CHAIN
 
     @property
     def tolerance(self) -> float:
@@ -202,14 +215,19 @@ class _Integration:
         if self.segments:
             later = ~_reached_at_time_0(operator.matrix, operator.submodel.root)
             policy[later] = before[later]
-        achieved = operator.at_root(operator.apply(self.values, 0, BellmanSettings(Mode.FOLLOW)))
+        followed = operator.apply(self.values, 0, BellmanSettings(Mode.FOLLOW))
+        achieved, followed = operator.at_root(followed), followed.copy() if self.query.ending else followed
         if final:
             self._record(0.0 if self.segments else self.query.time_bound)
         policy[...] = before
-        best = operator.best_at_root(self.values + self.regret)
-        return operator.bounds(achieved, best, 2 * self.steps, self.slack + operator.leak), float(
-            (best - achieved).max()
-        )
+        optimal = operator.apply(self.values + self.regret, 0, BellmanSettings(Mode.OPTIMISE))
+        best, errors = operator.at_root(optimal), (2 * self.steps, self.slack + operator.leak)
+        regret = float((best - achieved).max())
+        if not self.query.ending:
+            return operator.bounds(achieved, best, *errors), regret
+        self.by_node = operator.bounds_by_node(followed, optimal, *errors)
+        lower, upper = map(Bounds, *(operator.at_root(side).tolist() for side in self.by_node))
+        return (lower, upper), regret
 
 
 def _integrate(operator: BellmanOperator, query: Query, tolerance: float) -> tuple[Solution, float]:
@@ -222,9 +240,8 @@ def _integrate(operator: BellmanOperator, query: Query, tolerance: float) -> tup
     integration.advance_to(integration.total)
     bounds, regret = integration.bounds(final=True)
     calibration = min(10.0, max(1e-3, regret / (tolerance * query.scale)))
-    return Solution(
-        bounds, (integration.histories[0], integration.histories[-1]), calibration, curve, steps=operator.steps
-    ), regret
+    histories = integration.histories[0], integration.histories[-1]
+    return Solution(bounds, histories, calibration, curve, None, integration.by_node, operator.steps), regret
 
 
 def solve_with(operator: BellmanOperator, query: Query) -> Solution:
@@ -234,7 +251,7 @@ def solve_with(operator: BellmanOperator, query: Query) -> Solution:
         solution, regret = _integrate(operator, query, tolerance)
         # Shorter segments help neither against rounding and leaks, nor against a wide exploration gap.
         error, gap = solution.solver_error, solution.exploration_gap
-        allowed = query.allowed_error(solution.interval.lower)
+        allowed = query.allowed_error(solution.interval.least_size)
         if error <= allowed or regret < error / 4 or gap > max(4 * error, query.final_precision):
             break
         tolerance *= min(0.5, max(1e-3, _AIM * 0.8 * allowed / regret))
@@ -242,7 +259,7 @@ def solve_with(operator: BellmanOperator, query: Query) -> Solution:
 
 
 def solve(submodel: SubModel, query: Query) -> Solution:
-    if is_ctmc(submodel) and not query.goes_on:
+    if is_ctmc(submodel) and not (query.goes_on or query.ending):
         return solve_ctmc(submodel, query)
     with threaded_operator(submodel, query) as operator:
         return solve_with(operator, query)

@@ -246,4 +246,4 @@ def solve_ctmc(submodel: SubModel, query: Query) -> Solution:
     curve = [Bounds(lower.lower, upper.upper) for lower, upper in earlier]
     history = empty_history(1)
     history.record(query.time_bound, np.zeros(1, np.int32))
-    return Solution(bounds, (history, history), query.calibration, curve, forward.hits(), forward.step)
+    return Solution(bounds, (history, history), query.calibration, curve, forward.hits(), steps=forward.step)

@@ -15,7 +15,7 @@ import numpy as np
 from subreach.runtime.arrays import Indices, Values
 from subreach.runtime.jit import kernel
 from subreach.runtime.threads import ThreadGroup, even_split, slices
-from subreach.solver.interface import LOWER, UNDERFLOW, UPPER, Bounds, Query, widened
+from subreach.solver.interface import LOWER, UNDERFLOW, UPPER, Bounds, Query, ValueBounds, widened
 from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, SubModel
 from subreach.solver.submodel.weights import (
     weight_of,
@@ -119,6 +119,8 @@ class BellmanOperator:
 
     def at_time_bound(self) -> Values:
         """The values of the nodes below the instant ones when no time is left."""
+        if ending := self._query.ending:
+            return ending.values.low.copy() if self.submodel.maximise else -ending.values.high
         values = np.zeros((self.submodel.first_instant, self.lanes))
         values[GOAL_NODE] = values[FRINGE_NODE, UPPER:] = self.sign
         if self._query.goes_on:
@@ -175,6 +177,14 @@ class BellmanOperator:
         return widened(low[LOWER], high[LOWER], relative, absolute), widened(
             low[UPPER], high[UPPER], relative, absolute
         )
+
+    def bounds_by_node(self, achieved: Values, best: Values, steps: int, slack: float) -> ValueBounds:
+        """The same for every node, under a query with an ending."""
+        assert self._query.ending
+        low, high = (achieved, best) if self.submodel.maximise else (-best, -achieved)
+        relative, size = 2 * self.relative_rounding(steps + 2), self._query.ending.signed_size
+        absolute = slack + UNDERFLOW + relative * size if relative < 0.5 else np.inf
+        return ValueBounds(low - relative * np.abs(low) - absolute, high + relative * np.abs(high) + absolute)
 
     def relative_rounding(self, steps: float) -> float:
         return steps * self._rounding

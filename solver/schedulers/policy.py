@@ -106,10 +106,10 @@ class StateMapping:
         parts = [(state[~settled], by_node.until[~settled], rank[~settled])]
         parts += [(states, np.full(len(states), time_bound), ranks) for states, ranks in self.fixed]
         policy = policy_from_entries(self.states, *map(np.concatenate, zip(*parts, strict=True)))
-        return _routed(policy, self.cycles, time_bound) if self.cycles and self.maximise else policy
+        return routed(policy, self.cycles, time_bound) if self.cycles and self.maximise else policy
 
 
-def _routed(policy: Policy, cycles: EndComponents, time_bound: float) -> Policy:
+def routed(policy: Policy, cycles: EndComponents, time_bound: float) -> Policy:
     """Replaces each merged end component's choice of an exit by its members' way to that exit."""
     state = np.repeat(np.arange(len(policy.start) - 1), np.diff(policy.start))
     outside = ~np.isin(state, cycles.members)

@@ -19,7 +19,7 @@ from .qualitative import prune
 _WHOLE = Purpose()
 
 
-def _with_added_states(order: Indices, owners: Indices) -> Indices:
+def with_added_states(order: Indices, owners: Indices) -> Indices:
     """`order` with each added state placed after the state that it belongs to."""
     if not len(owners):
         return order
@@ -60,7 +60,7 @@ def assemble(
         automaton.kind[ROOT] = INSTANT
     automaton, owners = without_controlled_states(automaton, semantics)
     values = values if values and (purpose.is_part or UNEXPLORED in automaton.kind) else None
-    submodel, instant, ranks, node_of = lay_out(automaton, _with_added_states(order, owners), values, purpose)
+    submodel, instant, ranks, node_of = lay_out(automaton, with_added_states(order, owners), values, purpose)
     first_choice = submodel.matrix.choice_start[:-1] - np.uint32(submodel.first_instant)
     states = len(automaton.kind) - len(owners)
     mapping = StateMapping(
@@ -84,5 +84,5 @@ def assemble_bounding_nodes(automaton: Automaton) -> tuple[SubModel, Indices]:
     automaton = prune(automaton, True)[0]
     automaton.kind[ROOT], order = INSTANT, np.arange(len(automaton.kind), dtype=np.int32)
     automaton, owners = without_controlled_states(automaton, "late")
-    layout = lay_out(automaton, _with_added_states(order, owners), None, Purpose(is_part=True, is_bounding=True))
+    layout = lay_out(automaton, with_added_states(order, owners), None, Purpose(is_part=True, is_bounding=True))
     return layout.submodel, layout.node_of[: len(order)]

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from subreach.model.rows import ABSORBING, CONTROLLED, INSTANT, TIMED
+from subreach.model.rows import ABSORBING, CONTROLLED, INSTANT, TIMED, UNEXPLORED
 from subreach.runtime.arrays import Array, Indices, Values, offsets, spans
 from subreach.runtime.errors import InputError
 
@@ -56,6 +56,10 @@ def without_time(automaton: Automaton) -> Automaton:
     """What can happen in no time: a state that waits is never left."""
     waits = np.isin(automaton.kind, (TIMED, CONTROLLED))
     return automaton._replace(kind=np.where(waits, np.int8(ABSORBING), automaton.kind))
+
+
+def with_fringe_as(automaton: Automaton, kind: int) -> Automaton:
+    return automaton._replace(kind=np.where(automaton.kind == UNEXPLORED, np.int8(kind), automaton.kind))
 
 
 def _assign(automaton: Automaton, states: Indices, kind: int, first: Indices, counts: Indices | int) -> None:

@@ -97,6 +97,11 @@ class EndComponents:
         result.kind[leaders[np.diff(self.exit_start) == 0]] = ABSORBING
         return result
 
+    def staying_choices(self) -> Indices:
+        choices = choices_of(self.automaton, self.members)[0]
+        staying: Indices = choices[self.usable[self.automaton.branch_start[choices]]]
+        return staying
+
     def route(self, component: int, exit_rank: int) -> tuple[Array, Array]:
         """The members of a component, and the ranks with which they take one of its exits."""
         members = self.members[self.member_start[component] : self.member_start[component + 1]]
@@ -106,10 +111,13 @@ class EndComponents:
         return members, _route(self.automaton, self.usable, members, owner, rank)
 
 
-def find_end_components(automaton: Automaton, components: Components) -> EndComponents | None:
+def find_end_components(
+    automaton: Automaton, components: Components, usable: Mask | None = None
+) -> EndComponents | None:
+    """With `usable`, from which `components` must then come, only those that keep to its branches."""
     if not components.cyclic:
         return None
-    usable = np.ones(len(automaton.target), bool)
+    usable = np.ones(len(automaton.target), bool) if usable is None else usable.copy()
     while _drop_leaving_choices(automaton, components.order, components.component, usable):
         components = strong_components(automaton, usable)
     members = np.flatnonzero(components.component >= 0)

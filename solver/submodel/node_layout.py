@@ -32,6 +32,8 @@ class Purpose(NamedTuple):
     is_part: bool = False  # others use its nodes, so it keeps them whatever the root is worth
     is_bounding: bool = False  # each state has a node or is lost, and the root is the last node
     largest: Largest = alone  # each number's maximum over all the parts that are solved together
+    least_rate: float = 0.0
+    reward_sinks: tuple[int, ...] = ()  # states that may only be reached with a tiny probability: see `objectives`
 
 
 class NodeLayout(NamedTuple):
@@ -133,6 +135,9 @@ def _remaining(automaton: Automaton, order: Indices, purpose: Purpose, room: int
     if eliminated is None:
         return None
     rows, used_rows, roundings = eliminated
+    used = slice(rows.row_start[used_rows])
+    if purpose.reward_sinks and (np.isin(rows.target[used], purpose.reward_sinks) & (rows.exponent[used] >= 0)).any():
+        raise InputError("a cycle of instant transitions earns more than 1e43 times its largest reward")
     exact = None if purpose.is_part else _exact_value(rows)
     timed, instant = (order[automaton.kind[order] == kind] for kind in (TIMED, INSTANT))
     if exact is not None:
@@ -170,7 +175,10 @@ def _lay_out(
         return None
     own_rate = float(written.matrix.exit_probability[bounding.first_instant :].max(initial=0))
     rate, lanes, in_jump, after_jump, at_start = purpose.largest(
-        max(own_rate, bounding.rate), 1 + leads_to(written.matrix, FRINGE_NODE), written.in_jump, *among_instant
+        max(own_rate, bounding.rate, purpose.least_rate),
+        1 + leads_to(written.matrix, FRINGE_NODE),
+        written.in_jump,
+        *among_instant,
     )
     if rate == np.inf:
         raise InputError(RATE_OVERFLOW)

@@ -9,12 +9,12 @@ for certain. Once their end components are resolved, that fails exactly if a dea
 
 import numpy as np
 
-from subreach.model.rows import ABSORBING, GOAL, TIMED, UNEXPLORED
-from subreach.runtime.arrays import Array, Indices, Mask
+from subreach.model.rows import ABSORBING, CONTROLLED, GOAL, TIMED
+from subreach.runtime.arrays import Array, Indices, Mask, Values
 from subreach.runtime.jit import inline, kernel
 from subreach.solver.interface import Bounds
 
-from .automaton import ROOT, Automaton, without_time
+from .automaton import ROOT, Automaton, with_fringe_as, without_time
 from .components import strong_components
 from .end_components import find_end_components
 
@@ -90,10 +90,20 @@ def _avoiding(automaton: Automaton, alive: Mask, states: Indices, ranks: Indices
         ranks[i] = _first_choice(automaton, alive, states[i], False)
 
 
-def prune(automaton: Automaton, maximise: bool) -> tuple[Automaton, Array, Array]:
-    """The automaton with those states made absorbing, the ones of them with a choice, and a choice worth 0."""
-    alive = automaton.kind < ABSORBING
-    _spread(automaton, alive, maximise)
+def _can_reach(automaton: Automaton, ends: Mask, by_some_choice: bool) -> Mask:
+    """Whether each state reaches one of `ends` with a positive probability, by some choices or by all."""
+    alive = ends.copy()
+    _spread(automaton._replace(kind=np.where(ends, np.int8(GOAL), automaton.kind)), alive, by_some_choice)
+    return alive
+
+
+def prune(automaton: Automaton, maximise: bool, valued: Mask | None = None) -> tuple[Automaton, Array, Array]:
+    """The automaton with those states made absorbing, the ones of them with a choice, and a choice worth 0.
+
+    `valued` states are alive in any case.
+    """
+    ends = automaton.kind < ABSORBING
+    alive = _can_reach(automaton, ends if valued is None else ends | valued, maximise)
     dead = np.flatnonzero(~alive & (automaton.kind > TIMED))
     ranks = np.zeros(len(dead), np.int32)
     if not maximise and len(dead):
@@ -101,23 +111,21 @@ def prune(automaton: Automaton, maximise: bool) -> tuple[Automaton, Array, Array
     return automaton._replace(kind=np.where(alive, automaton.kind, np.int8(ABSORBING))), dead, ranks
 
 
-def _leads_to(automaton: Automaton, kinds: tuple[int, ...], by_some_choice: bool) -> bool:
-    """Whether the root reaches a state of these kinds with a positive probability, by some choices or by all."""
-    alive = np.isin(automaton.kind, kinds)
-    _spread(automaton, alive, by_some_choice)
-    return bool(alive[ROOT])
+def qualitative_values(automaton: Automaton, maximise: bool, at_end: Values | float, time_passes: bool) -> Values:
+    """Each state's value as 0, IN_BETWEEN or 1, from those of the waiting states at the time bound.
+
+    No state may be unexplored.
+    """
+    waits = np.isin(automaton.kind, (TIMED, CONTROLLED))
+    automaton = automaton if time_passes else without_time(automaton)
+    if cycles := find_end_components(automaton, strong_components(automaton)):
+        automaton = cycles.merged() if maximise else cycles.as_traps()[0]
+    may_win = _can_reach(automaton, (automaton.kind == GOAL) | (waits & (at_end > 0)), maximise)
+    may_lose = _can_reach(automaton, np.where(waits, at_end < 1, automaton.kind == ABSORBING), not maximise)
+    return np.where(may_win, np.where(may_lose, IN_BETWEEN, 1.0), 0.0)
 
 
 def qualitative_bounds(automaton: Automaton, maximise: bool, time_bound: float) -> Bounds:
-    """The values of the lower and the upper sub-model, each as 0, IN_BETWEEN or 1."""
-    at_once = without_time(automaton)
-    in_time = automaton if time_bound > 0 else at_once
-    if cycles := find_end_components(at_once, strong_components(at_once)):
-        at_once = cycles.merged() if maximise else cycles.as_traps()[0]
-
-    def value(won: tuple[int, ...], lost: tuple[int, ...]) -> float:
-        if not _leads_to(in_time, won, maximise):
-            return 0.0
-        return IN_BETWEEN if _leads_to(at_once, lost, not maximise) else 1.0
-
-    return Bounds(value((GOAL,), (ABSORBING, UNEXPLORED)), value((GOAL, UNEXPLORED), (ABSORBING,)))
+    """The values of the lower and the upper sub-model of time-bounded reachability."""
+    lanes = (with_fringe_as(automaton, kind) for kind in (ABSORBING, GOAL))
+    return Bounds(*(float(qualitative_values(lane, maximise, 0.0, time_bound > 0)[ROOT]) for lane in lanes))

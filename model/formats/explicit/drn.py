@@ -37,6 +37,7 @@ class _Header:
         try:
             pairs = (line.partition(":") for line in self.fields["placeholders"])
             self.placeholders = {name.strip(): parse_number(value.strip()) for name, _, value in pairs}
+            self.reward_names = " ".join(self.fields["reward_models"]).split()
             self.states = int(" ".join(self.fields["nr_states"]))
             self.choices = int(" ".join(self.fields["nr_choices"]) or -1)
         except (ValueError, ArithmeticError):
@@ -69,6 +70,13 @@ class _Header:
                 labels.append(quoted or word)
         return rate, labels
 
+    def rewards(self, text: str) -> list[float]:
+        """Those in the brackets of a state or an action."""
+        return [
+            self.placeholders[part] if part in self.placeholders else parse_number(part)
+            for part in text.replace(",", " ").split()
+        ]
+
 
 def _mask(members: list[Array], states: int) -> Array:
     mask = np.zeros(states, bool)
@@ -84,9 +92,22 @@ class _Body:
         self.actions: dict[str, int] = {}
         self.labels: dict[str, list[Array]] = defaultdict(list)
         self.states = self.branches = 0
+        self.has_rewards = bool(header.reward_names)
         self.after_state = self.after_bare_row = False  # what the last line was, and the last choice
 
+    def _rewards(self, lines: Lines, before: str) -> Array:
+        """[lines, reward models]. Storm lists no name for a lone model that has none."""
+        has_some, count = lines.matching(before + r"\s*\["), max(1, len(self.header.reward_names))
+        result, listing = np.zeros((len(lines), count)), lines[has_some]
+        listing = listing.with_text(pc.replace_substring_regex(listing.text, before + r"\s*\[([^\]]*).*", r"\1"))
+        values, index = listing.distinct(self.header.rewards, "rewards")
+        listing.refuse(np.array([len(found) != count for found in values], bool)[index], f"expected {count} rewards")
+        result[has_some] = np.array(values).reshape(-1, count)[index]
+        self.has_rewards |= bool(len(listing))
+        return result
+
     def _add_states(self, lines: Lines) -> None:
+        self.columns.add(state_rewards=self._rewards(lines, r"^state\s+\d+(?:\s*!\s*[^\s\[]+)?").reshape(-1))
         numbers = self.states + np.arange(len(lines))
         lines.refuse(
             lines.fields(2, "state number", optional=math.inf)[1].integers() != numbers,
@@ -119,6 +140,10 @@ class _Body:
         numbers, index = name.distinct(lambda text: self.actions.setdefault(text, len(self.actions)), "an action")
         action = np.full(opens.sum(), self.actions.setdefault("0", len(self.actions)) if is_bare_row.any() else 0)
         action[is_choice[opens]] = np.array(numbers, np.int32)[index]
+        earned = self._rewards(lines[is_choice], r"^action\s+[^\s\[]+")
+        by_row = np.zeros((len(action), earned.shape[1]))
+        by_row[is_choice[opens]] = earned
+        self.columns.add(choice_rewards=by_row.reshape(-1))
         first_branch = np.cumsum(np.append(self.branches, is_branch))[:-1][opens]
         self.columns.add(source=source[opens], action=action, first=first_branch, line=lines.numbers[opens])
         target, weight = lines[is_branch].fields(2, "state : value", ":")
@@ -158,6 +183,11 @@ def read_drn(path: Path) -> ExplicitModel:
         np.ones(len(source), bool) if header.type == "ctmc" else (exit_rate != 0) & (np.diff(source, prepend=-1) > 0)
     )
     labels = {label: _mask(members, body.states) for label, members in body.labels.items()}
+    titles = header.reward_names or ["1"]
+    of_states, of_choices = (
+        columns.take(f"{of}_rewards", np.float64).reshape(-1, len(titles)) for of in ("state", "choice")
+    )
+    rewards = {name: (of_states[:, i].copy(), of_choices[kept, i]) for i, name in enumerate(titles) if body.has_rewards}
     listing = ExplicitModel(
         name=str(path),
         type=header.type,
@@ -173,6 +203,7 @@ def read_drn(path: Path) -> ExplicitModel:
         place_of_choice=lambda choice: f"{path}:{line[choice]}",
         exit_rate=None if header.type == "ctmc" else exit_rate,
         labels=labels,
+        rewards=rewards,
     )
     if header.type == "ma":
         listing.refuse(np.flatnonzero(np.isnan(exit_rate)), lambda _: "the exit rate ('!rate') is missing")

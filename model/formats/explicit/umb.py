@@ -31,7 +31,7 @@ def _read_members(path: Path) -> dict[str, bytes]:
                         raise InputError(f"the archive has more members than the limit of {_MEMBERS:,}")
                     name = posixpath.normpath("/" + entry.name).lstrip("/")
                     content = archive.extractfile(entry) if entry.isreg() else None
-                    if content is not None and not name.startswith("annotations/rewards/"):
+                    if content is not None:
                         members[name] = content.read()
         except tarfile.TarError as error:
             raise InputError(f"the archive is truncated or damaged ({error})") from None
@@ -74,6 +74,8 @@ class _Archive:
         kind = typed(declared, "type", str)
         if kind == "double":
             return self.array(name, "<f8", count).copy()
+        if kind in ("int", "uint") and typed(declared, "size", int, 64) == 64:
+            return self.array(name, f"<{kind[0]}8", count).astype(float)
         if kind != "rational":
             raise UnsupportedError(f"values of type '{kind}' are unsupported")
         size = typed(declared, "size", int, 128)
@@ -113,6 +115,21 @@ class _Archive:
                 if name not in self.members:
                     self.content(name, None)
                 found[typed(annotation, "alias", str, key)] = self.bits(name, states)
+        return found
+
+    def rewards(self, states: int, branch_counts: Array, probability: Array) -> dict[str, tuple[Array, Array]]:
+        """By state and by choice. A branch's counts with its probability."""
+        found, choices = {}, len(branch_counts)
+        for key, annotation in typed(typed(self.index, "annotations", dict, {}), "rewards", dict, {}).items():
+            of_state, of_choice, of_branch = (
+                self.reals(f"annotations/rewards/{key}/{entity}/values.bin", member(annotation, "type"), count)
+                if entity in names(annotation, "applies-to")
+                else np.zeros(count)
+                for entity, count in (("states", states), ("choices", choices), ("branches", len(probability)))
+            )
+            with np.errstate(all="ignore"):
+                mean = np.bincount(np.repeat(np.arange(choices), branch_counts), probability * of_branch, choices)
+                found[typed(annotation, "alias", str, key)] = of_state, (of_choice + mean)[branch_counts > 0]
         return found
 
     def variables(self, states: int) -> dict[str, Array]:
@@ -189,4 +206,5 @@ def read_umb(path: Path) -> ExplicitModel:
             exit_rate=exit_rate[source[filled]],
             labels=archive.labels(states),
             variables=archive.variables(states),
+            rewards=archive.rewards(states, branch_counts, weight),
         )

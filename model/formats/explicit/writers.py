@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from subreach.model.explicit import ExplicitModel, unused_name
-from subreach.model.formats.jani.writer import jani_document
+from subreach.model.formats.jani.writer import jani_document, reward_variables
 from subreach.runtime.arrays import Array, offsets
 
 _STATES_AT_ONCE = 100_000
@@ -51,9 +51,14 @@ def _drn_lines(listing: ExplicitModel, shape: _Shape, first: int, end: int) -> A
     marks = [pc.if_else(holds[states], " " + _drn_label(name), "") for name, holds in labels.items()]
     names = pa.array(map(_one_word, listing.action_names), pa.string()).take(listing.action[choices])
     weight = listing.weight if listing.type == "ctmc" else shape.probability
+
+    def earned(side: int, selection: slice) -> list[Any]:
+        parts = [part for columns in listing.rewards.values() for part in (", ", columns[side][selection])]
+        return [" [", *parts[1:], "]"] if parts else []
+
     lines = [
-        text("state ", np.arange(first, end), " !", shape.exit_rate[states], *marks, "\n"),
-        text("\taction ", names, "\n"),
+        text("state ", np.arange(first, end), " !", shape.exit_rate[states], *earned(0, states), *marks, "\n"),
+        text("\taction ", names, *earned(1, choices), "\n"),
         text("\t\t", listing.target[branches], " : ", weight[branches], "\n"),
     ]
     # Each line goes before its first branch.
@@ -68,7 +73,8 @@ def _drn_lines(listing: ExplicitModel, shape: _Shape, first: int, end: int) -> A
 def write_drn(listing: ExplicitModel, file: IO[bytes]) -> None:
     shape, type_name = _Shape(listing), "CTMC" if listing.type == "ctmc" else "Markov Automaton"
     counts = f"@nr_states\n{listing.states}\n@nr_choices\n{len(listing.source)}"
-    file.write(f"@type: {type_name}\n@value_type: double\n@parameters\n\n@reward_models\n\n{counts}\n@model\n".encode())
+    rewards = "@reward_models\n" + " ".join(map(_one_word, listing.rewards))
+    file.write(f"@type: {type_name}\n@value_type: double\n@parameters\n\n{rewards}\n{counts}\n@model\n".encode())
     for first in range(0, listing.states, _STATES_AT_ONCE):
         lines = _drn_lines(listing, shape, first, min(listing.states, first + _STATES_AT_ONCE))
         _, ends, content = lines.buffers()
@@ -105,6 +111,10 @@ def _umb_members(listing: ExplicitModel) -> Iterator[tuple[str, bytes]]:
     if labels:
         described = {"applies-to": ["states"], "type": {"type": "bool", "size": 1}}
         index["annotations"] = {"aps": {key: {"alias": name} | described for key, name in labels.items()}}
+    rewards = {f"reward{number}": name for number, name in enumerate(listing.rewards)}
+    if rewards:
+        described = {"applies-to": ["states", "choices"], "type": double}
+        index.setdefault("annotations", {})["rewards"] = {key: {"alias": n} | described for key, n in rewards.items()}
     yield "index.json", json.dumps(index, indent=1).encode()
     yield "state-is-initial.bin", _bits(shape.is_initial)
     yield "state-to-exit-rate.bin", shape.exit_rate.astype("<f8").tobytes()
@@ -120,6 +130,9 @@ def _umb_members(listing: ExplicitModel) -> Iterator[tuple[str, bytes]]:
         yield "actions/choices/strings.bin", b"".join(names)
     for key, name in labels.items():
         yield f"annotations/aps/{key}/states/values.bin", _bits(listing.labels[name])
+    for key, name in rewards.items():
+        for entity, values in zip(("states", "choices"), listing.rewards[name], strict=True):
+            yield f"annotations/rewards/{key}/{entity}/values.bin", values.astype("<f8").tobytes()
 
 
 def write_umb(listing: ExplicitModel, file: IO[bytes]) -> None:
@@ -151,9 +164,19 @@ def _within(variable: str, runs: Array) -> Any:
     }
 
 
+def _by_state(variable: str, values: Array, changes: Array) -> Any:
+    """A balanced search among the states at which the value changes; the first of them is where the range begins."""
+    if len(changes) == 1:
+        return float(values[changes[0]])
+    half = len(changes) // 2
+    below, above = (_by_state(variable, values, part) for part in (changes[:half], changes[half:]))
+    return {"op": "ite", "if": {"op": "<", "left": variable, "right": int(changes[half])}, "then": below, "else": above}
+
+
 def explicit_jani(listing: ExplicitModel) -> dict[str, Any]:
     """One variable numbers the states, and each choice is an edge."""
-    shape, state = _Shape(listing), unused_name("state", listing.labels)
+    earners = reward_variables(listing.rewards, listing.labels)
+    shape, state = _Shape(listing), unused_name("state", {*listing.labels, *earners.values()})
     totals = np.add.reduceat(listing.weight, shape.branch_start[:-1])
 
     def members(mask: Array) -> Any:
@@ -161,8 +184,14 @@ def explicit_jani(listing: ExplicitModel) -> dict[str, Any]:
 
     def edge(choice: int) -> dict[str, Any]:
         branches = slice(shape.branch_start[choice], shape.branch_start[choice + 1])
+        amounts = ((earners[name], float(of_choice[choice])) for name, (_, of_choice) in listing.rewards.items())
+        earned = [{"ref": name, "value": amount} for name, amount in amounts if amount]
         destinations = [
-            {"location": "l", "probability": {"exp": probability}, "assignments": [{"ref": state, "value": target}]}
+            {
+                "location": "l",
+                "probability": {"exp": probability},
+                "assignments": [{"ref": state, "value": target}, *earned],
+            }
             for target, probability in zip(
                 listing.target[branches].tolist(), shape.probability[branches].tolist(), strict=True
             )
@@ -182,6 +211,9 @@ def explicit_jani(listing: ExplicitModel) -> dict[str, Any]:
     actions = sorted({entry["action"] for entry in edges if "action" in entry})
     syncs = [{"synchronise": [action], "result": action} for action in actions]
     labels = {name: members(holds) for name, holds in listing.labels.items()}
-    return jani_document(
-        listing.name, listing.type, [variable], single or members(shape.is_initial), {"main": edges}, syncs, labels
-    )
+    rewards = {
+        earners[name]: _by_state(state, values, np.flatnonzero(np.diff(values, prepend=np.nan)))
+        for name, (values, _) in listing.rewards.items()
+    }
+    restriction = single or members(shape.is_initial)
+    return jani_document(listing.name, listing.type, [variable], restriction, {"main": edges}, syncs, labels, rewards)

@@ -5,9 +5,10 @@ Within a transition it starts at its initial value and carries data from one ass
 """
 
 import contextlib
+import json
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from subreach.model.definition import ModelDefinition, ParsedModel, Scope, network_model, ready
@@ -16,13 +17,14 @@ from subreach.model.language import expressions as ex
 from subreach.model.language.constants import Constant, Constants, Given
 from subreach.model.language.expressions import Expr, Variable
 from subreach.model.language.network import Assignment, Destination, Edge, ModelType, Network, Sync
-from subreach.model.language.properties import Declared, Property
+from subreach.model.language.properties import Declared, Formula
+from subreach.model.language.rewards import Reward
 from subreach.runtime.errors import InputError, MissingConstantsError, UnsupportedError, located, unknown
 
-from .expressions import Term, Translator, base_type, elementwise, leaves
-from .properties import read_property
+from .expressions import Term, Translator, base_type, elementwise, leaves, scalar
+from .properties import PropertyReader, operators_in
 from .selection import Selection, refuse_late_selection, resolve
-from .variables import assign, declare, drop_unread_transients, refuse_out_of_bounds
+from .variables import assign, declare, drop_unread_transients, refuse_out_of_bounds, step_carrier
 
 _TYPES: dict[str, ModelType] = {"ma": "ma", "ctmc": "ctmc", "ctmdp": "ctmdp"}
 _CERTAIN = ex.const(1.0)
@@ -72,6 +74,14 @@ def _selects(node: Any) -> bool:
     return isinstance(node, list) and any(map(_selects, node))
 
 
+def _reward_name(value: Any) -> str:
+    return (
+        value
+        if isinstance(value, str)
+        else json.dumps(value, ensure_ascii=False, sort_keys=True, separators=(",", ":"))
+    )
+
+
 class _Reader:
     def __init__(self, root: Any, name: str, given: Given) -> None:
         self.root, self.name = root, name
@@ -99,6 +109,28 @@ class _Reader:
         for title, declaration in _by_name(root, "variables").items():
             if declaration.get("transient") is True and declaration.get("type") == "bool":
                 self.scope.labels[title] = partial(self._state_expression, title, "bool", "a label")
+        self.step_names: dict[str, Term] = {}
+        self.unpruned: Network | None = None  # with every transient variable
+        self._declare_rewards()
+
+    def _declare_rewards(self) -> None:
+        """Each transient number is one, and so is any other expression that a property takes the expectation of."""
+        transient = (v for v in items(self.root, "variables") if v.get("transient") is True)
+        values = [variable["name"] for variable in transient if variable.get("type") in ("real", "int")]
+        operators = operators_in(items(self.root, "properties"))
+        values += [node["exp"] for node in operators if node["op"][0] == "E" and node.get("exp", 1) != 1]
+        values += [1] * any(
+            node["op"][0] == "E" and node.get("accumulate") != ["time"] and node.get("exp") == 1 for node in operators
+        )
+        for value in values:
+            self.scope.rewards.setdefault(_reward_name(value), cache(partial(self._reward, value)))
+
+    def _reward(self, value: Any) -> Reward:
+        of_state = self._state_expression(value, "real", "a reward")
+        if self.unpruned is None:  # the model is only being described
+            return Reward(_reward_name(value), of_state)
+        of_step = self.translator.typed(value, self.step_names, "real", "a reward")
+        return Reward(_reward_name(value), of_state, step_carrier(self.unpruned, of_step))
 
     def _declare_constant(self, name: str, declaration: Any) -> None:
         declared, place = member(declaration, "type"), f"{self.name}: constant {name}"
@@ -133,14 +165,18 @@ class _Reader:
         owners = [self.root, *(element.json for element in self.elements)]
         return [name for owner in owners for name, v in _by_name(owner, "variables").items() if not v.get("transient")]
 
-    def _state_expression(self, node: Any, type_: ex.Type, what: str) -> Expr:
+    def _state_expression(self, node: Any, type_: ex.Type | None, what: str) -> Expr:
+        if type_ is None:
+            return scalar(self.translator.term(node, self.state_names))
         return self.translator.typed(node, self.state_names, type_, what)
 
-    def _property(self, name: str, declaration: Any) -> Property:
+    def _property(self, name: str, declaration: Any) -> Formula:
+        rewards = self.scope.rewards
+        reader = PropertyReader(
+            name, self._state_expression, lambda value: rewards[_reward_name(value)](), self.scope.initial_states
+        )
         with located(f"{self.name}: property {name}"):
-            return read_property(
-                member(declaration, "expression"), name, self._state_expression, self.scope.initial_states
-            )
+            return reader.read(member(declaration, "expression"))
 
     def _pauses(self, edge: Any) -> bool:
         """A timed edge selects its values when it fires, so it passes through an added instant location."""
@@ -269,7 +305,7 @@ class _Reader:
         edges, entries = [], []
         for destination, selections in parts:
             pause = pauses.pop(0)
-            entries.append(Destination(destination.weight, tuple(element.moves_to(pause))))
+            entries.append(Destination(destination.weight, tuple(element.moves_to(pause)), is_unfinished=True))
             rest = (replace(destination, weight=_CERTAIN),)
             edges += resolve(
                 replace(edge, guard=element.is_at(pause), timed=False, rate=None, destinations=rest), selections
@@ -329,9 +365,9 @@ class _Reader:
             for edge, selections in self.selecting:
                 refuse_late_selection(edge, selections, edges, syncs)
         self.scope.terms.update(ready({term.value.name: value for term, value in values.items()}))
-        variables, edges = drop_unread_transients(variables, edges)
-        titles = tuple(element.name for element in self.elements)
-        network = Network(self.type, tuple(variables), titles, tuple(edges), tuple(syncs), ex.all_of(conditions))
+        titles, self.step_names = tuple(element.name for element in self.elements), shared
+        self.unpruned = Network(self.type, tuple(variables), titles, tuple(edges), tuple(syncs), ex.all_of(conditions))
+        network = drop_unread_transients(self.unpruned)
         model = network_model(self.name, network, self.scope)
         self.translator.predicates = {"initial": network.is_initial, "deadlock": network.is_deadlock}
         return model

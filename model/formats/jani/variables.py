@@ -7,7 +7,8 @@ from typing import Any
 from subreach.model.formats.json_fields import member, typed
 from subreach.model.language import expressions as ex
 from subreach.model.language.expressions import Expr, Variable
-from subreach.model.language.network import Assignment, Edge
+from subreach.model.language.network import Assignment, Edge, Network
+from subreach.model.language.rewards import carrier_of
 from subreach.runtime.errors import InputError, UnsupportedError, unknown
 
 from .expressions import OUT_OF_BOUNDS, Names, Term, Translator, array, base_type, elementwise, is_within, leaves
@@ -90,8 +91,9 @@ def assign(node: Any, variables: Names, names: Names, translator: Translator) ->
     return found
 
 
-def drop_unread_transients(variables: list[Variable], edges: list[Edge]) -> tuple[list[Variable], list[Edge]]:
+def drop_unread_transients(network: Network) -> Network:
     """Most transient variables only carry rewards, and need no place in the successor function."""
+    variables, edges = network.variables, network.edges
     needed = {variable for variable in variables if not variable.transient}
     assignments = {assignment for edge in edges for assignment in edge.assignments()}
     while True:
@@ -107,4 +109,22 @@ def drop_unread_transients(variables: list[Variable], edges: list[Edge]) -> tupl
         return replace(edge, destinations=destinations)
 
     unread = any(assignment.variable not in needed for assignment in assignments)
-    return [variable for variable in variables if variable in needed], list(map(pruned, edges)) if unread else edges
+    kept = tuple(variable for variable in variables if variable in needed)
+    return replace(network, variables=kept, edges=tuple(map(pruned, edges)) if unread else edges)
+
+
+def step_carrier(network: Network, value: Expr) -> Network | None:
+    """A step earns `value` as it is after all assignments."""
+    read = set(ex.variables_in([value]))
+    defaults = {ex.var(v): ex.const(v.initial) for v in read if v.transient and v.initial is not None}
+    writers = {(e.automaton, e.action) for e in network.edges if any(a.variable in read for a in e.assignments())}
+    joint = {sync.ports[0] for sync in network.syncs if writers.intersection(sync.ports)}
+    untouched = ex.substitute(value, defaults)
+
+    def earned(edge: Edge, _sync: str | None) -> Expr:
+        is_written = (edge.automaton, edge.action) in joint or any(a.variable in read for a in edge.assignments())
+        return value if is_written else untouched
+
+    level = 1 + max((a.level for edge in network.edges for a in edge.assignments()), default=0)
+    carrier = carrier_of(network, earned, level)
+    return carrier and drop_unread_transients(carrier)

@@ -2,14 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from subreach.model.explicit import unused_name
 from subreach.model.language import expressions as ex
 from subreach.model.language.network import Assignment, Destination, Edge, ModelType, Network
-from subreach.model.language.properties import Property
+from subreach.model.language.properties import Formula, Property, RewardUntil, RewardUpTo, StateValue, Until
+from subreach.model.language.rewards import EARNED, ELAPSED_TIME, Reward
+from subreach.runtime.errors import UnsupportedError
 
 _RENAMED = {"and": "∧", "or": "∨", "not": "¬", "!=": "≠", "<=": "≤", ">=": "≥", "mod": "%", "trunc": "trc"}
 _LARGEST_TREE = 5_000_000  # nodes in all; JANI cannot share subexpressions
@@ -76,6 +78,9 @@ class Names:
             return _joined("%", [_joined("+", [_joined("%", [args[0], size]), size]), size])
         return _joined(op, args) if len(args) > 1 else {"op": op, "exp": args[0]}
 
+    def add(self, variable: ex.Variable, written: Any) -> None:
+        self._names[variable] = written
+
     def declaration(self, variable: ex.Variable) -> dict[str, Any]:
         bounds = {"lower-bound": variable.low, "upper-bound": variable.high}
         bounds = {side: bound for side, bound in bounds.items() if ex.INT_MIN < bound < ex.INT_MAX}
@@ -111,8 +116,9 @@ def jani_document(
     automata: Mapping[str, Sequence[Any]],
     syncs: Sequence[Any],
     labels: Mapping[str, Any],
+    rewards: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """Each automaton has one location. Labels are transient variables that the first one sets."""
+    """Each automaton has one location. Labels and state rewards are transient variables that the first one sets."""
     labels = {label: holds for label, holds in labels.items() if label not in ("init", "deadlock")}
     actions = {edge.get("action") for edges in automata.values() for edge in edges}
     actions |= {action for sync in syncs for action in (*sync["synchronise"], sync["result"])}
@@ -120,7 +126,9 @@ def jani_document(
         {"name": automaton, "locations": [{"name": "l"}], "initial-locations": ["l"], "edges": edges}
         for automaton, edges in automata.items()
     ]
-    written[0]["locations"][0]["transient-values"] = [{"ref": label, "value": holds} for label, holds in labels.items()]
+    written[0]["locations"][0]["transient-values"] = [
+        {"ref": n, "value": value} for n, value in {**labels, **rewards}.items()
+    ]
     return {
         "jani-version": 1,
         "name": re.sub(r"\W", "_", name.rpartition("/")[2]),
@@ -130,6 +138,7 @@ def jani_document(
         "variables": [
             *variables,
             *({"name": n, "type": "bool", "transient": True, "initial-value": False} for n in labels),
+            *({"name": n, "type": "real", "transient": True, "initial-value": 0.0} for n in rewards),
         ],
         "restrict-initial": {"exp": restriction},
         "properties": [],
@@ -138,22 +147,110 @@ def jani_document(
     }
 
 
-def jani_property(name: str, prop: Property, goal: Any, safe: Any) -> dict[str, Any]:
-    path = {"op": "U", "left": safe, "right": goal, "time-bounds": {"upper": prop.time_bound, "upper-exclusive": False}}
-    values: dict[str, Any] = {"op": f"P{prop.direction}", "exp": path}
-    function: str | None = prop.direction
+def reward_variables(rewards: Iterable[str], labels: Iterable[str]) -> dict[str, str]:
+    """An identifier for each reward structure."""
+    taken, found = set(labels), {}
+    for name in rewards:
+        plain = re.sub(r"\W", "_", name, flags=re.ASCII)
+        found[name] = unused_name(plain if plain.isidentifier() else f"reward{plain}", taken)
+        taken.add(found[name])
+    return found
+
+
+def expressions_of(formula: Formula) -> list[ex.Expr]:
+    """The expressions over states in a formula's operators and filters."""
+    if not isinstance(formula, Property):
+        return [expr for _, part in formula.parts for expr in expressions_of(part)]
+    own = [value for value in vars(formula.measure).values() if isinstance(value, ex.Expr)]
+    return own + ([formula.filter.states] if formula.filter and formula.filter.states else [])
+
+
+def _operator(prop: Property, written: Callable[[ex.Expr], Any], earners: Mapping[str, str]) -> Any:
+    measure = prop.measure
+    if isinstance(measure, StateValue):
+        return written(measure.value)
+    if isinstance(measure, Until):
+        bounds: dict[str, Any] = {"upper": measure.end, "upper-exclusive": False} if measure.end < math.inf else {}
+        bounds |= (
+            {}
+            if measure.start is None
+            else {"lower": measure.start, "lower-exclusive": measure.start == 0 < measure.end}
+        )
+        path = {"op": "U", "left": written(measure.safe), "right": written(measure.goal)} | (
+            {"time-bounds": bounds} if bounds else {}
+        )
+        return {"op": f"P{prop.direction}", "exp": {"op": "¬", "exp": path} if prop.is_negated else path}
+    is_time = measure.reward.name == ELAPSED_TIME.name
+    expectation: dict[str, Any] = {"op": f"E{prop.direction}", "exp": 1 if is_time else earners[measure.reward.name]}
+    if isinstance(measure, RewardUntil | RewardUpTo):
+        expectation["accumulate"] = ["time"] if is_time else list(measure.reward.accumulates)
+    return expectation | (
+        {"reach": written(measure.goal)} if isinstance(measure, RewardUntil) else {"time-instant": measure.end}
+    )
+
+
+def _filtered(prop: Property, written: Callable[[ex.Expr], Any], earners: Mapping[str, str]) -> Any:
+    values, function = _operator(prop, written, earners), prop.over_starts or prop.direction
     if prop.threshold:
         relation = prop.threshold.relation
         values = _joined(_RENAMED.get(relation, relation), [values, prop.threshold.bound])
-        function = "∀" if prop.direction == prop.threshold.deciding(every=True) else "∃"
+        function = function if function == "count" else "∀" if function == prop.threshold.deciding(every=True) else "∃"
+    if prop.filter and prop.filter.function == "first":
+        raise UnsupportedError("JANI has no filter 'first'")
+    states = written(prop.filter.states) if prop.filter and prop.filter.states else {"op": "initial"}
+    return {"op": "filter", "fun": function, "values": values, "states": states}
+
+
+def jani_property(name: str, formula: Formula, written: Callable[[ex.Expr], Any], earners: Mapping[str, str]) -> Any:
+    """`written` gives an expression over states in JANI, and `earners` the variable of each reward structure."""
+    if isinstance(formula, Property):
+        return {"name": name, "expression": _filtered(formula, written, earners)}
+    results = Names((), ())
+    for variable, part in formula.parts:
+        results.add(variable.value, _filtered(part, written, earners))
+    values = results.expression(formula.expr)
     return {
         "name": name,
-        "expression": {"op": "filter", "fun": function, "values": values, "states": {"op": "initial"}},
+        "expression": {"op": "filter", "fun": "values", "values": values, "states": {"op": "initial"}},
     }
 
 
-def network_jani(name: str, network: Network, labels: Mapping[str, ex.Expr], properties: Mapping[str, Property]) -> Any:
-    names, count = Names(network.variables, labels), max(1, len(network.automata))
+def with_step_rewards(network: Network, rewards: Mapping[str, Reward]) -> Network | None:
+    """Its edges also assign the reward variables, which are the keys of `rewards`. None if JANI cannot say that."""
+    edges = list(network.edges)
+    for name, carrier in ((name, reward.carrier) for name, reward in rewards.items() if reward.carrier):
+        if any(variable.transient for variable in carrier.variables):
+            return None
+        for i, carrying in enumerate(carrier.edges):
+            destinations = (
+                replace(
+                    own,
+                    assignments=(
+                        *own.assignments,
+                        *(
+                            replace(a, variable=replace(EARNED, name=name))
+                            for a in other.assignments
+                            if a.variable == EARNED
+                        ),
+                    ),
+                )
+                for own, other in zip(edges[i].destinations, carrying.destinations, strict=True)
+            )
+            edges[i] = replace(edges[i], destinations=tuple(destinations))
+    return replace(network, edges=tuple(edges))
+
+
+def network_jani(
+    name: str,
+    network: Network,
+    labels: Mapping[str, ex.Expr],
+    rewards: Mapping[str, Reward],
+    properties: Mapping[str, Formula],
+) -> Any:
+    """`network` and `rewards` are as `with_step_rewards` gives and takes them."""
+    names, count = Names(network.variables, [*labels, *rewards]), max(1, len(network.automata))
+    for variable in rewards:
+        names.add(replace(EARNED, name=variable), variable)
     automata: dict[str, list[Any]] = {f"automaton{i}": [] for i in range(count)}
     for edge in network.edges:
         automata[f"automaton{edge.automaton}"] += names.edges(edge)
@@ -163,11 +260,11 @@ def network_jani(name: str, network: Network, labels: Mapping[str, ex.Expr], pro
     ]
     variables = [names.declaration(variable) for variable in network.variables]
     holds = {label: names.expression(expr) for label, expr in labels.items()}
-    document = jani_document(
-        name, network.type, variables, names.expression(network.initial_condition), automata, syncs, holds
-    )
-    for title, prop in properties.items():
-        document["properties"].append(
-            jani_property(title, prop, names.expression(prop.goal), names.expression(prop.safe))
-        )
+    earned = {variable: names.expression(reward.of_state) for variable, reward in rewards.items() if reward.of_state}
+    restriction = names.expression(network.initial_condition)
+    document = jani_document(name, network.type, variables, restriction, automata, syncs, holds, earned)
+    earners = {reward.name: variable for variable, reward in rewards.items()}
+    document["properties"] = [
+        jani_property(title, prop, names.expression, earners) for title, prop in properties.items()
+    ]
     return document

@@ -10,7 +10,23 @@ from lark import Token
 
 from subreach.model.definition import Scope
 from subreach.model.language import expressions as ex
-from subreach.model.language.properties import Declared, Direction, Property, Threshold, filtered, time_bound
+from subreach.model.language.combining import NoOperatorError, Operands, filtered, refuse_plain_expression
+from subreach.model.language.properties import (
+    Declared,
+    Direction,
+    Formula,
+    Measure,
+    Property,
+    RewardAt,
+    RewardUntil,
+    RewardUpTo,
+    Threshold,
+    path_property,
+    time_point,
+    titled,
+    window,
+)
+from subreach.model.language.rewards import ELAPSED_TIME, Reward
 from subreach.runtime.errors import InputError, UnsupportedError, located, unknown
 
 from .statements import Statement, statements
@@ -24,12 +40,8 @@ _BEYOND_THE_GRAMMAR = (
     (r"\|\|", "conditional probabilities are"),
     (r"\}\s*/\s*\{", "ratios of rewards are"),
 )
-_OTHER_OPERATORS = {
-    "R": "rewards",
-    "S": "steady-state properties",
-    "L": "steady-state properties",
-    "T": "expected times",
-}
+_LONG_RUN = "steady-state properties and long-run averages are unsupported"
+_REWARD_PATHS = "C<=T, I=T or F goal"
 _DIRECTIONS: dict[str, Direction] = {"max": "max", "min": "min"}
 _BARE_PATH = "a path needs an operator around it, as in Pmax=? [...]"
 _FILTER_SYMBOLS = {"+": "sum", "&": "forall", "|": "exists"}
@@ -39,9 +51,9 @@ def _kind(node: Node) -> str:
     return str(node.type if isinstance(node, Token) else node.data)
 
 
-def _time_bound(bounds: Node, resolver: Resolver) -> float:
+def _window(bounds: Node, resolver: Resolver) -> tuple[float, float | None]:
     if bounds is None:
-        return time_bound(None, None, False, False)
+        return window(None, None, False, False)
     for measure, structure, *_ in (bound.children for bound in bounds.children):
         if measure == "steps":
             raise UnsupportedError("step bounds are unsupported")
@@ -54,7 +66,19 @@ def _time_bound(bounds: Node, resolver: Resolver) -> float:
     relation, *limits = bounds.children[0].children[2:]
     lower = None if relation[0] == "<" else resolver.expr(limits[0])
     upper = None if relation[0] == ">" else resolver.expr(limits[-1])
-    return time_bound(lower, upper, relation == ">", relation == "<")
+    return window(lower, upper, relation == ">", relation == "<")
+
+
+class _Expression(Resolver):
+    """Resolves an expression in which operators, filters and named properties may stand."""
+
+    def __init__(self, scope: Scope, origin: Origin, operand: Callable[[Node], Formula | None]) -> None:
+        super().__init__(scope, origin)
+        self.operands, self._operand = Operands(), operand
+
+    def expr(self, node: Node, depth: int = 0) -> ex.Expr:
+        operand = self._operand(node)
+        return self.operands.add(operand) if operand else super().expr(node, depth)
 
 
 class _Formula:
@@ -81,56 +105,59 @@ class _Formula:
     def as_condition(self) -> ex.Expr:
         return self._resolver.definition(self.text, lambda: self._resolver.expr(self._tree))
 
-    def read(self) -> Property:
+    def read(self) -> Formula:
         with located(self._origin.at(1, 1)):
             if self._is_being_read:
                 raise InputError("the property is defined in terms of itself")
             self._is_being_read = True
             try:
-                return self._property(self._tree)
+                return refuse_plain_expression(self._formula(self._tree))
             finally:
                 self._is_being_read = False
 
-    def _referenced(self, node: Node) -> Callable[[], Property] | None:
+    def _referenced(self, node: Node) -> Formula | None:
         name = node[1:-1] if _kind(node) == "STRING" and node[1:-1] not in self._scope.labels else None
-        return next((declared.read for declared in self._scope.properties if declared.name == name), None)
+        with contextlib.suppress(NoOperatorError):
+            return next((declared.read() for declared in self._scope.properties if declared.name == name), None)
+        return None
 
-    def _property(self, node: Node) -> Property:
-        kind, referenced = _kind(node), self._referenced(node)
-        if referenced:
-            return replace(referenced(), text=self.text)
+    def _operand(self, node: Node) -> Formula | None:
+        """None for a node that is neither an operator, a filter nor the name of a property."""
+        kind = _kind(node)
         if kind == "query":
             return self._query(node)
         if kind == "filter":
             _, function, operand, states = node.children
-            return self._filtered(self._property(operand), _FILTER_SYMBOLS.get(function, str(function)), states)
+            return self._filtered(self._formula(operand), _FILTER_SYMBOLS.get(function, str(function)), states)
         if kind == "quantified":
             raise UnsupportedError("the path quantifiers A and E are unsupported")
         if kind in ("temporal", "binary"):
             raise InputError(_BARE_PATH)
-        try:
-            self._resolver.expr(node)
-        except UnsupportedError:
-            raise UnsupportedError("expressions over probabilities are unsupported") from None
-        raise UnsupportedError("properties without an operator such as P are unsupported")
+        return self._referenced(node)
 
-    def _filtered(self, prop: Property, function: str, states: Node) -> Property:
+    def _formula(self, node: Node) -> Formula:
+        expression = _Expression(self._scope, self._origin, self._operand)
+        return expression.operands.formula(self.text, expression.expr(node))
+
+    def _filtered(self, formula: Formula, function: str, states: Node) -> Formula:
+        scope, condition = self._scope, None
         if not (isinstance(states, Token) and states == '"init"'):
-            raise UnsupportedError('filters over other states than "init" are unsupported')
-        return filtered(prop, function, self._scope.initial_states)
+            condition = ex.TRUE if states is None else self._resolver.typed(states, "bool", "the states of a filter")
+        is_initial = scope.labels["init"]() if "init" in scope.labels and condition is None else ex.TRUE
+        return filtered(formula, function, condition, is_initial, scope.initial_states)
 
-    def _query(self, node: Node) -> Property:
+    def _query(self, node: Node) -> Formula:
         operator, structure, direction, relation, *limit, path, old_filter = node.children
-        if operator[0] != "P":
-            raise UnsupportedError(f"{_OTHER_OPERATORS[operator[0]]} are unsupported")
-        direction = operator[1:] + (direction or "")
-        if structure is not None or direction not in ("", *_DIRECTIONS):
-            raise InputError("syntax error: expected P, Pmax or Pmin")
-        bound, goal, safe = self._until(path)
+        letter, direction = operator[0], operator[1:] + (direction or "")
+        if letter in "SL":
+            raise UnsupportedError(_LONG_RUN)
+        if (structure is not None and letter != "R") or direction not in ("", *_DIRECTIONS):
+            raise InputError(f"syntax error: expected {letter}, {letter}max or {letter}min")
+        prop = self._path(path) if letter == "P" else Property("", None, self._expectation(letter, structure, path))
         threshold = (
             Threshold(str(relation), self._resolver.constant(limit[0], "real", "a threshold")) if limit else None
         )
-        prop = Property(self.text, _DIRECTIONS.get(direction), bound, goal, safe, threshold)
+        prop = replace(prop, text=self.text, direction=_DIRECTIONS.get(direction), threshold=threshold)
         if not old_filter.children:
             return prop
         states, *functions = old_filter.children
@@ -139,20 +166,52 @@ class _Formula:
         function = "range" if len(functions) > 1 else functions[0] if functions else "forall" if limit else "state"
         return self._filtered(prop, str(function), states)
 
-    def _until(self, path: Node) -> tuple[float, ex.Expr, ex.Expr]:
-        """The time bound, the goal and the condition that holds until then."""
+    def _path(self, path: Node) -> Property:
         resolver = self._resolver
+        if _kind(path) == "prefix" and path.children[0] == "!":
+            inner = self._path(path.children[1])
+            return replace(inner, is_negated=not inner.is_negated)
         if _kind(path) not in ("temporal", "binary"):
             try:
                 resolver.expr(path)
             except UnsupportedError:
-                raise UnsupportedError("negated and combined paths are unsupported") from None
+                raise UnsupportedError("combined paths and nested operators are unsupported") from None
             raise InputError("a path needs a temporal operator, as in [F<=1 goal]")
         *left, operator, bounds, right = path.children
-        if operator not in ("F", "U"):
-            raise UnsupportedError("the temporal operators G, X, W and R are unsupported")
-        bound, goal = _time_bound(bounds, resolver), resolver.typed(right, "bool", "the goal")
-        return bound, goal, resolver.typed(left[0], "bool", "the left side of U") if left else ex.TRUE
+        if operator == "X":
+            raise UnsupportedError("the next-step operator X is unsupported")
+        times, goal = _window(bounds, resolver), resolver.typed(right, "bool", "the goal")
+        before = resolver.typed(left[0], "bool", f"the left side of {operator}") if left else ex.TRUE
+        return path_property(str(operator), before, goal, times)
+
+    def _reward(self, structure: Node) -> Reward:
+        rewards, chosen = self._scope.rewards, None if structure is None else structure.children[0]
+        if not rewards:
+            raise InputError("the model has no rewards")
+        if chosen is not None and _kind(chosen) == "STRING":
+            if chosen[1:-1] not in rewards:
+                raise unknown("reward structure", chosen[1:-1], rewards)
+            return rewards[chosen[1:-1]]()
+        number = 1 if chosen is None else self._resolver.constant(chosen, "int", "the number of a reward structure")
+        if not 1 <= number <= len(rewards):
+            raise InputError(f"there is no reward structure {number}; the model has {len(rewards)}, numbered from 1")
+        return list(rewards.values())[int(number) - 1]()
+
+    def _expectation(self, letter: str, structure: Node, path: Node) -> Measure:
+        kind, parts = _kind(path), list(getattr(path, "children", ()))
+        if kind == "NAME" and path in ("S", "LRA"):
+            raise UnsupportedError(_LONG_RUN)
+        if kind == "NAME" and path == "C":
+            raise UnsupportedError("total rewards without a time bound are unsupported")
+        if kind == "temporal" and parts[0] == "F" and parts[1] is None:
+            goal = self._resolver.typed(parts[2], "bool", "the goal")
+            return RewardUntil(ELAPSED_TIME if letter == "T" else self._reward(structure), goal)
+        if letter == "R" and len(parts) == 3 and (parts[0], parts[1]) in (("C", "<="), ("C", "<"), ("I", "=")):
+            reward, time = self._reward(structure), time_point(self._resolver.expr(parts[2]))
+            return RewardUpTo(reward, time) if parts[0] == "C" else RewardAt(reward, time)
+        raise UnsupportedError(
+            f"this path is unsupported in {letter}; use {_REWARD_PATHS if letter == 'R' else 'F goal'}"
+        )
 
 
 def _declare(statement: Statement, scope: Scope, origin: Origin) -> None:
@@ -186,7 +245,7 @@ def read_property_file(text: str, name: str, scope: Scope) -> list[Declared]:
     return list(found.values())
 
 
-def read_formula(text: str, scope: Scope, name: str = "property") -> Property:
+def read_formula(text: str, scope: Scope, name: str = "property") -> Formula:
     """One property, perhaps with declarations of its own."""
     if re.match(r"\s*[FG]\s*[<>\[]", text) and "P" not in text:
         raise InputError(_BARE_PATH, name)
@@ -197,4 +256,4 @@ def read_formula(text: str, scope: Scope, name: str = "property") -> Property:
                 declared.read()
         advice = "; give each its own -p, or use --properties" if found else ""
         raise InputError(f"expected one property, but found {len(found)}{advice}", name)
-    return replace(found[0].read(), text=" ".join(text.split()))
+    return titled(found[0].read(), " ".join(text.split()))

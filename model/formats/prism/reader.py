@@ -3,12 +3,14 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 
 from subreach.model.definition import ModelDefinition, ParsedModel, Scope, network_model, ready
 from subreach.model.language import expressions as ex
 from subreach.model.language.constants import Constants, Given
 from subreach.model.language.expressions import Expr, Variable
 from subreach.model.language.network import Assignment, Destination, Edge, ModelType, Network, Sync
+from subreach.model.language.rewards import NOTHING, Reward, carrier_of, total
 from subreach.runtime.errors import InputError, UnsupportedError, located, unknown
 
 from .syntax import Node, Origin, Resolver, without_comments
@@ -51,6 +53,12 @@ class _Reader:
             self.resolver.declare(statement)
         self.formulas = {str(formula.children[0]): formula.children[1] for formula in self._all("formula")}
         self.modules = self._modules()
+        self.network: Network | None = None
+        for number, (title, *items) in enumerate((block.children for block in self._all("rewards")), 1):
+            name = title[1:-1] if title and title != '""' else str(number)
+            if name in self.scope.rewards:
+                raise InputError(f"reward structure '{name}' is declared twice", self.origin.place(title))
+            self.scope.rewards[name] = cache(partial(self._reward, name, items))
 
     def _all(self, *kinds: str) -> list[Node]:
         return [declaration for declaration in self.declarations if declaration.data in kinds]
@@ -167,6 +175,24 @@ class _Reader:
             actions[self.modules[module].name].append(action)
         return system_syncs(self._all("system"), actions, self.origin)
 
+    def _reward(self, name: str, items: list[Node]) -> Reward:
+        of_state: list[Expr] = []
+        by_action: dict[str | None, list[Expr]] = {}
+        for earning, guard, target, value in (item.children for item in items):
+            if target is not None:
+                raise UnsupportedError(
+                    "rewards that depend on a target state are unsupported", self.origin.place(target)
+                )
+            amount = self.resolver.typed(value, "real", "a reward")
+            term = ex.ite(self.resolver.typed(guard, "bool", "the guard of a reward"), amount, NOTHING)
+            (of_state if earning is None else by_action.setdefault(earning.children[1], [])).append(term)
+        if self.network is None:  # the model is only being described
+            return Reward(name, total(of_state))
+        actions = {edge.action for edge in self.network.edges} | {sync.name for sync in self.network.syncs}
+        for action in by_action.keys() - actions - {None}:
+            raise unknown("action", str(action), filter(None, actions), self.origin.place(action))
+        return Reward(name, total(of_state), carrier_of(self.network, lambda _, at: total(by_action.get(at, ())), 0))
+
     def instantiate(self) -> ModelDefinition:
         resolvers = [
             Resolver(self.scope, self.origin, self.formulas, module.renaming) if module.renaming else self.resolver
@@ -189,8 +215,8 @@ class _Reader:
             with located(self.origin.place(label)):
                 self.scope.labels[label.children[0].strip('"')]()
         names = tuple(module.name for module in self.modules)
-        network = Network(self.type, tuple(variables), names, tuple(edges), tuple(self._syncs(edges)), condition)
-        return network_model(self.origin.name, network, self.scope)
+        self.network = Network(self.type, tuple(variables), names, tuple(edges), tuple(self._syncs(edges)), condition)
+        return network_model(self.origin.name, self.network, self.scope)
 
 
 def read_prism(text: str, name: str, given: Given) -> ParsedModel:

@@ -112,4 +112,4 @@ def system_syncs(blocks: Sequence[Node], actions: Mapping[str, Sequence[str]], o
     syncs = systems.main().syncs
     if systems.unused:
         raise InputError(f"the system leaves out the modules {', '.join(systems.unused)}", origin.place(blocks[0]))
-    return [replace(sync, name=sync.name.lstrip(_HIDDEN)) for sync in syncs]
+    return [Sync(sync.name.lstrip(_HIDDEN), sync.ports, sync.name.startswith(_HIDDEN)) for sync in syncs]

@@ -1,0 +1,130 @@
+"""Gives the explored states the numbers that a property needs, and so makes its objective."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from subreach.model.definition import ModelDefinition
+from subreach.model.generator.evaluation import RewardEvaluator, state_function
+from subreach.model.generator.next_state import NextStateGenerator
+from subreach.model.generator.program import compile_model
+from subreach.model.language.expressions import Expr
+from subreach.model.language.properties import Property, RewardAt, RewardUntil, RewardUpTo, StateValue, Until
+from subreach.model.rows import ABSORBING, INSTANT, TIMED, sorted_keys
+from subreach.runtime.arrays import Indices, Keys, Values, spans
+from subreach.runtime.errors import InputError
+from subreach.runtime.monitor import RunMonitor, Stop
+from subreach.solver.interface import Bounds
+from subreach.solver.objectives import kinds
+from subreach.solver.objectives.objective import Objective, Starts
+from subreach.solver.submodel.automaton import ROOT, Semantics
+
+from .abstraction.reward_range import reward_rate_range, state_reward_range
+from .graph import NEVER, SLICE, Graph
+
+
+def reachable_where(model: ModelDefinition, condition: Expr, max_states: int | None, monitor: RunMonitor) -> Keys:
+    """Sorted. All reachable states are explored for it."""
+    graph = Graph(NextStateGenerator(compile_model(model, labels=[condition])), model.initial)
+    graph.expand_breadth_first(max_states or NEVER, lambda: monitor.poll_explored(graph.explored))
+    if graph.fringe:
+        raise Stop("state limit")
+    return sorted_keys(graph.keys[1:][graph.generator.test(graph.keys[1:])[2]])
+
+
+def limits_of(model: ModelDefinition, prop: Property) -> Bounds:
+    """Of the value of any state."""
+    measure = prop.measure
+    if isinstance(measure, Until):
+        return Bounds(0.0, 1.0)
+    if isinstance(measure, StateValue):
+        return Bounds(-math.inf, math.inf)
+    if isinstance(measure, RewardAt):
+        return Bounds(*state_reward_range(model, measure.reward))
+    low, high = (
+        rate * measure.end if abs(rate) < math.inf and rate else rate
+        for rate in reward_rate_range(model, measure.reward)
+    )
+    return Bounds(low, math.inf if isinstance(measure, RewardUntil) else high)
+
+
+class Valuation:
+    def __init__(
+        self, model: ModelDefinition, prop: Property, semantics: Semantics, graph: Graph, poll: Callable[[], None]
+    ) -> None:
+        self._model, self._prop, self._semantics, self._graph, self._poll = model, prop, semantics, graph, poll
+        self.limits = limits_of(model, prop)
+
+    @property
+    def can_bound_the_fringe(self) -> bool:
+        return self.limits.width < math.inf
+
+    @cached_property
+    def _rewards(self) -> RewardEvaluator:
+        assert not isinstance(self._prop.measure, Until | StateValue)
+        return RewardEvaluator(self._model, self._prop.measure.reward, self._graph.generator)
+
+    @cached_property
+    def _expressions(self) -> Callable[[Keys], Values]:
+        measure = self._prop.measure
+        assert isinstance(measure, Until | StateValue)
+        return state_function(
+            self._model, [measure.safe, measure.goal] if isinstance(measure, Until) else [measure.value]
+        )
+
+    def _evaluated(self) -> Values:
+        """[expressions, states]. The root is no state, and gets 0."""
+        return np.pad(self._expressions(self._graph.keys[1:]), ((0, 0), (1, 0)))
+
+    def _state_rewards(self, states: Indices) -> Values:
+        values = np.zeros(self._graph.states)
+        values[states] = self._rewards.of_states(self._graph.keys[states])
+        return values
+
+    def _earnings(self) -> Values:
+        graph, automaton = self._graph, self._graph.automaton
+        earning, moving = np.zeros(len(automaton.branch_start) - 1), np.flatnonzero(automaton.kind >= TIMED)[1:]
+        for states in np.split(moving, range(SLICE, len(moving), SLICE)):
+            self._poll()
+            counts = graph.choice_counts(states).astype(np.int64)
+            earning[spans(automaton.first[states], counts)] = self._rewards.earnings(
+                graph.keys[states], automaton.kind[states], counts
+            )
+        return earning
+
+    def _explored(self) -> kinds.Explored:
+        prop, graph = self._prop, self._graph
+        starts = Starts(np.array([ROOT]))
+        if prop.is_by_start or isinstance(prop.measure, StateValue):
+            function = prop.over_starts or "max"
+            starts = Starts(graph.initial_states, function, prop.threshold if function == "count" else None)
+        return kinds.Explored(graph.automaton, graph.order(), prop.maximises, self._semantics, starts)
+
+    def qualitative_bounds(self) -> Bounds:
+        """For a threshold at 0 or 1."""
+        measure, explored = self._prop.measure, self._explored()
+        assert isinstance(measure, Until)
+        safe, goal = self._evaluated() > 0
+        lower, upper = kinds.qualitative_until(explored, safe, goal, measure.start, measure.end)
+        return explored.starts.joined(*((1 - upper, 1 - lower) if self._prop.is_negated else (lower, upper)))
+
+    def objective(self) -> Objective:
+        measure, explored, kind = self._prop.measure, self._explored(), self._graph.kind
+        if isinstance(measure, Until):
+            safe, goal = self._evaluated() > 0
+            return kinds.until(explored, safe, goal, measure.start, measure.end, self._prop.is_negated)
+        if isinstance(measure, StateValue):
+            [values] = self._evaluated()
+            if np.isnan(values).any():
+                raise InputError("the expression in the filter is not a number in some state")
+            return kinds.known_values(explored, values, self.limits)
+        if isinstance(measure, RewardAt):
+            waiting = np.flatnonzero((kind >= ABSORBING) & (kind != INSTANT))
+            return kinds.reward_at(explored, self._state_rewards(waiting), measure.end, self.limits)
+        if isinstance(measure, RewardUpTo):
+            stuck, when_stuck = np.flatnonzero(kind == ABSORBING), np.zeros(len(kind))
+            when_stuck[stuck] = self._rewards.while_waiting(self._graph.keys[stuck], kind[stuck])
+            return kinds.reward_up_to(explored, self._earnings(), when_stuck, measure.end, self.limits)
+        return kinds.reward_until(explored, self._earnings(), self.limits)

@@ -1,0 +1,89 @@
+"""What a stage is: a stretch of time, solved from the values of the states at its end to those at its start."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from subreach.model.rows import ABSORBING, GOAL
+from subreach.runtime.arrays import Array, Indices, Mask, Values
+from subreach.solver.algorithms.hitting import FringeHits
+from subreach.solver.interface import Query, ValueBounds
+from subreach.solver.schedulers.policy import Policy, policy_from_entries
+from subreach.solver.submodel.automaton import Automaton
+from subreach.solver.submodel.components import strong_components
+from subreach.solver.submodel.end_components import EndComponents, find_end_components
+
+NO_STATES, NO_VALUES = np.zeros(0, np.int64), np.zeros(0)
+
+
+class SolvedStage(NamedTuple):
+    values: ValueBounds  # by state, with two lanes
+    policy: Callable[[bool], Policy]  # the optimistic one, or else the one that achieves its bound; time counts from 0
+    fringe_hits: Callable[[float, float], FringeHits] = lambda _share, _horizon: FringeHits(
+        NO_STATES, NO_VALUES, NO_VALUES
+    )
+    decision_visits: Callable[[], tuple[Array, Array]] = lambda: (NO_STATES, NO_VALUES)
+
+
+class Stage(Protocol):
+    @property
+    def duration(self) -> float: ...
+
+    @property
+    def may_be_nonzero(self) -> Mask: ...
+
+    @property
+    def can_stall(self) -> bool: ...
+
+    def solve(self, query: Query, later: ValueBounds | None) -> SolvedStage: ...
+
+
+@dataclass(frozen=True)
+class KnownValues:
+    """A last stage, in which no time passes. The states' values are the same in both sub-models."""
+
+    values: Values
+    duration: float = 0.0
+    can_stall: bool = False
+
+    @property
+    def may_be_nonzero(self) -> Mask:
+        nonzero: Mask = self.values != 0
+        return nonzero
+
+    def solve(self, _query: Query, _later: ValueBounds | None) -> SolvedStage:
+        values = np.column_stack([self.values, self.values])
+        return SolvedStage(
+            ValueBounds(values, values), lambda _: policy_from_entries(len(values), NO_STATES, NO_VALUES, NO_STATES)
+        )
+
+
+class Resolved(NamedTuple):
+    """An automaton in which no scheduler can stay among instant states for ever."""
+
+    automaton: Automaton
+    maximise: bool
+    cycles: EndComponents | None
+    is_merged: bool  # else the cycles are traps
+    fixed: list[tuple[Indices, Indices]]  # states and their ranks
+
+    @property
+    def can_stall(self) -> bool:
+        return not self.is_merged and self.cycles is not None and len(self.cycles.exit_choice) > 0
+
+    def complement(self) -> "Resolved":
+        """For one minus the probability, which then keeps its relative accuracy however small it is."""
+        kind = self.automaton.kind
+        swapped = np.where(kind == GOAL, np.int8(ABSORBING), np.where(kind == ABSORBING, np.int8(GOAL), kind))
+        return self._replace(automaton=self.automaton._replace(kind=swapped), maximise=not self.maximise)
+
+
+def resolved(automaton: Automaton, maximise: bool, must_leave: bool = False) -> Resolved:
+    """With `must_leave`, a minimum cannot stay on a cycle that has a way out either."""
+    cycles = find_end_components(automaton, strong_components(automaton))
+    if cycles is None or maximise or must_leave:
+        return Resolved(cycles.merged() if cycles else automaton, maximise, cycles, True, [])
+    trapped, ranks = cycles.as_traps()
+    return Resolved(trapped, maximise, cycles, False, [(cycles.members, ranks)])
