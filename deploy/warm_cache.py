@@ -14,6 +14,8 @@ def main() -> None:
         subreach.build("polling", Path(scratch, "model"), constants=small)
         subreach.check(Path(scratch, "model"), explore="full")
     subreach.check("polling", constants={"capacity": 12}, epsilon=0.01)
+    for formula in ('Tmax=? [F "one_empty"]', 'Pmax=? [F[1,2] "one_empty"]'):
+        subreach.check("polling", formula, constants={"capacity": 2})
     subreach.reduce("erlang", epsilon=0.1)
     subreach.check(subreach.from_matrices({"rates": [[0, 1], [0, 0]]}, labels={"goal": [1]}), 'P=? [F<=1 "goal"]')
 
