@@ -72,18 +72,19 @@ def test_a_property_file_is_checked_whole_and_the_rest_is_listed(cli):
         // a comment
         "both": P>=0.5 [F<=2*T "done"];
         S=? ["done"]
-        "cost": R=? [F "done"];
-        "late": P=? [F[1,2] "done"];
+        "cost": P=? [F{"cost"}<=3 "done"];
+        "next": P=? [X "done"];
         "nested": P=? [F<=1 P>0.5 [F<=1 "done"]];
         "ever": P=? [F "done"];""",
     )
     printed = cli("check", MODELS / "keyword_name.prism", "--properties", "p.props", "-c", "T=0.5", "--json")
     assert printed.status == 0
-    first, both = printed.json["results"]
+    first, both, ever = printed.json["results"]
     assert_brackets(first, erlang_cdf(1, 1), 1e-4)
     assert both["verdict"] is True
+    assert_brackets(ever, 1, 1e-4)
     reasons = [entry["reason"] for entry in printed.json["unchecked"]]
-    causes = ["steady-state", "rewards", "lower time bounds", "nested", "without an upper time bound"]
+    causes = ["steady-state", "rewards", "next", "nested"]
     assert all(cause in reason and "unsupported" in reason for cause, reason in zip(causes, reasons, strict=True))
     assert cli("check", MODELS / "keyword_name.prism", "--properties", "p.props", "-c", "T=1", "-p", "cost").status == 2
 
@@ -122,8 +123,8 @@ def test_a_faulty_model_gets_one_message(cli, text, words):
         ('Pmax=? [F<=-1 "done"]', "not negative"),
         ('Pmax=? [F<=s "done"]', "must be constant"),
         ('P=? [F<=1 "done"]', "use Pmax=? or Pmin=?"),
-        ('Pmax=? [G<=1 "done"]', "unsupported"),
-        ('Pmax=? [F>=1 "done"]', "unsupported"),
+        ('Pmax=? [X "done"]', "unsupported"),
+        ('S=? ["done"]', "unsupported"),
         ('P>1.5 [F<=1 "done"]', "between 0 and 1"),
         ("nothing", "unknown property"),
     ],

@@ -72,6 +72,11 @@ def test_ways_to_write_one_property(formula):
     assert_brackets(subreach.check(ONE_STEP, formula), within(2), 1e-4)
 
 
+def test_the_filter_first_takes_the_least_state():
+    first = subreach.check(READING / "three_starts.prism", f'filter(first, {done_by(1)}, "init")')
+    assert_brackets(first, 1 - math.exp(-2), 1e-4)
+
+
 @pytest.mark.parametrize("name", [*"FGXUWRPSTAEC", "time", "filter", "Pmax"])
 def test_a_variable_may_be_named_like_an_operator(name):
     model = write("m.prism", f"ctmc module m {name} : [0..1]; [] {name}=0 -> 2 : ({name}'=1); endmodule")
@@ -83,7 +88,6 @@ def test_a_variable_may_be_named_like_an_operator(name):
     ("file", "formula", "properties", "cause"),
     [
         ("renamed_formula.prism", DONE, None, "formula slow cannot be renamed"),
-        ("three_starts.prism", f'filter(first, {done_by(1)}, "init")', None, "'first' over several"),
         ("three_starts.prism", f'filter(state, {done_by(1)}, "init")', None, "exactly one state"),
         ("one_step.prism", "arrival", "same_name.props", "two properties are named 'arrival'"),
         ("bounded_constant.jani", "reach", None, "constant crew must lie in 1..3"),
