@@ -34,6 +34,7 @@ class RunState:
     tuning: SolverTuning = field(default_factory=SolverTuning)
     history: list[Progress] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)  # the variables that cannot influence the property
+    is_reduced: bool = False  # the states are those of `reduction`
 
 
 def _progress_as_data(progress: Progress) -> dict[str, Any]:
@@ -58,7 +59,8 @@ def _restored(stored: dict[str, Any]) -> RunState:
     exploration["max_path_length"] = exploration.pop("patience")
     history = list(map(_progress, stored["history"]))
     tuning, dropped = SolverTuning(**stored["tuning"]), list(stored.get("dropped", ()))  # format 1 drops none
-    return RunState(stored["round"], ExplorationState(**exploration), tuning, history, dropped)
+    is_reduced = bool(stored.get("is_reduced"))
+    return RunState(stored["round"], ExplorationState(**exploration), tuning, history, dropped, is_reduced)
 
 
 class Checkpoint:

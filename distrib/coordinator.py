@@ -12,8 +12,10 @@ from subreach.explore.graph import Graph
 from subreach.explore.strategies import STRATEGIES, ExplorationRound
 from subreach.explore.valuation import Valuation, limits_of, reachable_where
 from subreach.model.definition import ModelDefinition
+from subreach.model.generator.compiler import Composition
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
+from subreach.model.generator.reduction import reduced
 from subreach.model.language.properties import Property
 from subreach.runtime.errors import InputError, StoreError, UnsupportedError
 from subreach.runtime.monitor import RunMonitor, Stop
@@ -54,6 +56,7 @@ class LastSolve:
     seconds: float
     fringe: str  # how unexplored states were bounded
     answer: Bounds
+    is_reduced: bool
 
 
 @dataclass
@@ -244,7 +247,8 @@ class Coordinator:
             started, solved = monitor.seconds, solve(query)
             solution = solved.solution
             answer = self.criterion.answer(solution.interval)
-            self.last_solve = LastSolve(graph, solved, graph.explored, monitor.seconds - started, fringe, answer)
+            seconds, is_reduced = monitor.seconds - started, self.run_state.is_reduced
+            self.last_solve = LastSolve(graph, solved, graph.explored, seconds, fringe, answer, is_reduced)
             if self.criterion.is_qualitative:
                 self.verdict, is_decided = self.criterion.verdict(self._qualitative), self._qualitative.width == 0
                 answer = answer if self.prop.is_boolean else self._qualitative
@@ -260,13 +264,24 @@ class Coordinator:
 
     def _worth_dropping(self, model: ModelDefinition) -> list[str]:
         """A small model stays whole, so that all of its faults are found and its scheduler names whole states."""
-        if self.options.fringe != "auto" or self.options.explore == "full":
-            return []
         dropped = variables_without_influence(model, self.prop)
         if dropped:
             whole = Graph(NextStateGenerator(compile_model(model, self.prop.goal, self.prop.safe)), model.initial)
             whole.expand_breadth_first(min(_SMALL_MODEL, self.options.max_states or _SMALL_MODEL), self.monitor.poll)
         return dropped if dropped and whole.fringe else []
+
+    def _choose_reductions(self, model: ModelDefinition) -> Composition | None:
+        """A resumed run keeps those that it began with."""
+        state, prop, options = self.run_state, self.prop, self.options
+        if state.round and (state.dropped or state.is_reduced) and options.explore == "full":
+            raise StoreError("the stored run left out variables, so --explore full cannot go on; choose another folder")
+        may_reduce = not state.round and options.fringe == "auto" and options.explore != "full"
+        is_wanted = state.is_reduced or (may_reduce and self._is_plain and not prop.filter)
+        reduction = reduced(model, (prop.goal, prop.safe), state.is_reduced) if is_wanted else None
+        state.is_reduced = reduction is not None
+        if may_reduce and not reduction:
+            state.dropped = self._worth_dropping(model)
+        return reduction
 
     @property
     def plain_fringe(self) -> str:
@@ -286,15 +301,22 @@ class Coordinator:
         model.initial = starts[:1] if chosen and chosen.function == "first" else starts
         return model
 
-    def _take_graph(self, model: ModelDefinition, shared: SharedGraph) -> Graph:
+    def _take_graph(self, model: ModelDefinition, reduction: Composition | None, shared: SharedGraph) -> Graph:
         prop = self.prop
-        explored_for = (prop.goal, prop.safe, self.run_state.dropped, model.initial.tobytes())
+        explored_for = (
+            prop.goal,
+            prop.safe,
+            self.run_state.dropped,
+            self.run_state.is_reduced,
+            model.initial.tobytes(),
+        )
         if not (
             shared.graph and shared.explored_for == explored_for and shared.graph.keeps_rows and not shared.graph.fringe
         ):
             shared.graph = None  # its memory goes first
-            program = compile_model(model, prop.goal, prop.safe, distances=self._bound.distances)
-            shared.graph, shared.explored_for = Graph(NextStateGenerator(program), model.initial), explored_for
+            program = compile_model(model, prop.goal, prop.safe, distances=self._bound.distances, reduced=reduction)
+            shared.graph = Graph(NextStateGenerator(program), model.initial, self.options.thread_count)
+            shared.explored_for = explored_for
         return shared.graph
 
     def prepare(self, model: ModelDefinition, checkpoint: Checkpoint | None, shared: SharedGraph | None = None) -> bool:
@@ -312,17 +334,12 @@ class Coordinator:
             self.run_state, self.reached = saved
             self.monitor.update(round=self.reached.round, lower=self.reached.lower, upper=self.reached.upper)
             self.verdict = self.criterion.verdict(Bounds(self.reached.lower, self.reached.upper))
-        if not self.run_state.round:
-            self.run_state.dropped = self._worth_dropping(model)
-        elif self.run_state.dropped and options.explore == "full":
-            raise StoreError(
-                "the stored run left out variables, so --explore full could not find every fault; choose another folder"
-            )
+        reduction = self._choose_reductions(model)
         model = without_variables(model, self.run_state.dropped) if self.run_state.dropped else model
         # A solver of the user's may count on a model without choices staying one.
-        is_enabled = self._is_plain and options.fringe == "auto" and isinstance(options.solver, str)
+        is_enabled = self._is_plain and options.fringe == "auto" and isinstance(options.solver, str) and not reduction
         self._bound = FringeBound(model, prop, is_enabled)
-        self.graph = self._take_graph(model, shared if shared and not checkpoint else SharedGraph())
+        self.graph = self._take_graph(model, reduction, shared if shared and not checkpoint else SharedGraph())
         self._capacity, self._is_ctmdp = Capacity(self.graph, self.monitor), model.type == "ctmdp"
         if not self._is_plain:
             self._valuation = Valuation(model, prop, options.semantics, self.graph, self.monitor.poll)

@@ -70,15 +70,15 @@ class HaloOperator(BellmanOperator):
     def largest(self, *numbers: float) -> tuple[float, ...]:
         return largest_among(self._halo.peers, *numbers)
 
-    def _take_steps(self, steps: int, settings: BellmanSettings, sinks: Values) -> None:
+    def take_steps(self, steps: int, settings: BellmanSettings, sinks: Values) -> None:
         halo, ratio = self._halo, 1.0
         for k in range(steps + 1):
-            self._query.poll(self.done)
-            phases = self._phases if halo.after_instant else self._phases[:1]
-            next_ratio = self._run(phases, settings, (k, k), ratio, 0, sinks)
+            self.query.poll(self.done)
+            phases = self.phases if halo.after_instant else self.phases[:1]
+            next_ratio = self.run_phases(phases, settings, (k, k), ratio, 0, sinks)
             halo.pull(self.vectors.values[k % 2])
             if not halo.after_instant:
-                self._run(self._phases, settings, (k, k), ratio, 1, sinks)
+                self.run_phases(self.phases, settings, (k, k), ratio, 1, sinks)
             ratio = next_ratio
         # The solver takes maxima over whole vectors, in which a ghost must not count.
         halo.clear(self.vectors.values[steps % 2])

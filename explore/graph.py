@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from subreach.model.generator.next_state import NextStateGenerator
+from subreach.model.generator.next_state import THREADED_BATCH, NextStateGenerator
 from subreach.model.rows import INSTANT, UNEXPLORED, Rows, key_order
 from subreach.runtime.arrays import Array, Indices, Keys, enlarged
 from subreach.runtime.jit import writable
@@ -45,8 +45,9 @@ class Shards(Protocol):
 
 
 class Graph:
-    def __init__(self, generator: NextStateGenerator, initial: Keys) -> None:
+    def __init__(self, generator: NextStateGenerator, initial: Keys, threads: int = 1) -> None:
         self.generator, self.initial = generator, initial
+        self._threads = threads if generator.is_costly else 1
         self.shards: Shards | None = None
         self.keeps_rows = True
         self._narrow_batches = 0  # that the shards have taken since the index was dropped
@@ -189,7 +190,8 @@ class Graph:
     @property
     def widest_own_batch(self) -> int:
         """A kernel of this process expands batches of fewer states, and leaves the others to `expand`."""
-        return NEVER if self.shards is None else WIDE_BATCH if self._keys.is_indexed else 0
+        widest = NEVER if self.shards is None else WIDE_BATCH if self._keys.is_indexed else 0
+        return min(widest, THREADED_BATCH) if self._threads > 1 else widest
 
     def expand(self, keys: Keys) -> None:
         """Explores these states in order, unless they are explored already. Their rows stay until the next call."""
@@ -199,7 +201,7 @@ class Graph:
         self._narrow_batches += is_narrow
         is_cheaper_here = self._keys.is_indexed or self._narrow_batches * _STATES_PER_MESSAGE > self.states
         if self.shards is None or (is_narrow and is_cheaper_here and self.states < MOST_KEYS // 2):
-            self.add(self.generator.expand(keys))
+            self.add(self.generator.expand_on_threads(keys, self._threads))
         elif len(keys):
             self.shards.expand(self, keys)
 

@@ -70,6 +70,8 @@ def _kept_variables(model: ModelDefinition, coordinator: Coordinator) -> list[Va
 
 def _fringe_text(model: ModelDefinition, coordinator: Coordinator) -> str:
     text = coordinator.last_solve.fringe if coordinator.last_solve else coordinator.plain_fringe
+    if coordinator.run_state.is_reduced:
+        return f"{text}; instant steps that commute are taken in one order, and dead automata are reset"
     dropped = [name for name in model.variables if name in coordinator.run_state.dropped]
     listed = ", ".join(dropped) if len(dropped) <= _LISTED_VARIABLES else f"{len(dropped)} variables"
     return f"{text}; {listed} cannot influence the property" if dropped else text

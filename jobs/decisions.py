@@ -57,6 +57,7 @@ def make_scheduler(
         "identifying": [variable.name for variable in variables if not variable.derived],
         "initial": values_of(model.layout, initial),
         "bounds": [side if abs(side) < np.inf else str(side) for side in last_solve.answer],
+        "reduced": last_solve.is_reduced and len(states) > 0,
     }
     return Scheduler(
         _table(model, variables, graph, states[key_order(graph.keys[states])], policy, prop.time_bound), about, model

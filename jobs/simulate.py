@@ -15,12 +15,18 @@ from subreach.explore.simulation.stepping import SimulationScheduler, stream_of
 from subreach.model.definition import Model, ModelDefinition
 from subreach.model.formats.reading import find_property
 from subreach.model.generator.next_state import NextStateGenerator
-from subreach.model.generator.program import compile_model
 from subreach.model.language.properties import Property, StateValue
-from subreach.model.language.property_data import property_from_data
 from subreach.runtime.errors import InputError, StoreError, UnsupportedError
 from subreach.runtime.monitor import Stop
-from subreach.solver.schedulers.scheduler import Scheduler, description_of, key_of, policy_of, refuse_other_model
+from subreach.solver.schedulers.scheduler import (
+    Scheduler,
+    description_of,
+    key_of,
+    own_property,
+    policy_of,
+    refuse_other_model,
+    replay_program,
+)
 from subreach.storage.loading import PathLike, load_definition, load_with_defaults
 
 from .options import JobKeywords, JobOptions, from_keywords, require_count
@@ -82,7 +88,7 @@ def _replay_task(
     model: ModelDefinition, scheduler: Scheduler, asked: str | None, seed: int
 ) -> tuple[Property, ReplayTask]:
     try:
-        own = property_from_data(description_of(scheduler)["property"], model.layout.variables, model.scope.rewards)
+        own = own_property(scheduler, model)
         (keys, policy, mask), initial = policy_of(scheduler, model.layout), key_of(model, scheduler.initial_state)[0]
         late = description_of(scheduler)["semantics"] == "late"
     except (KeyError, TypeError, ValueError, IndexError):
@@ -94,6 +100,8 @@ def _replay_task(
         or prop.over_starts in ("avg", "sum", "count")
     ):
         raise UnsupportedError("a simulation estimates one operator from one state; name such a property with -p")
+    if description_of(scheduler).get("reduced") and not prop.is_time_bounded_reachability:
+        raise UnsupportedError("a scheduler of a reduced model replays only for time-bounded reachability")
     index.add(keys)
     return prop, ReplayTask(
         SimulationScheduler(index.index, policy, prop.time_bound, late, mask), initial, stream_of(seed, 0)
@@ -152,7 +160,10 @@ def simulate(
         with (
             monitor.running(),
             open_pool(
-                NextStateGenerator(compile_model(loaded, prop.goal, prop.safe)), settings, monitor, "sampler"
+                NextStateGenerator(replay_program(decisions, loaded, prop.goal, prop.safe)),
+                settings,
+                monitor,
+                "sampler",
             ) as pool,
         ):
             monitor.enter("simulating")

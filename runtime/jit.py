@@ -111,10 +111,15 @@ def kernel(function: F) -> F:
     return cast(F, dispatcher)
 
 
-def inline(function: F) -> F:
-    """A helper for kernels. It cannot allocate, and so pays for no reference counts."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+def helper(function: F, is_inlined: bool = False) -> F:
+    """A function for kernels to call. It cannot allocate, and so pays for no reference counts."""
+    options = {"forceinline": is_inlined, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(F, numba.njit(**options, **_OPTIONS)(function))
+
+
+def inline(function: F) -> F:
+    """A helper that is copied into its callers."""
+    return helper(function, is_inlined=True)
 
 
 @cache

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,21 +16,24 @@ from subreach.runtime.arrays import Array
 from subreach.runtime.errors import UnsupportedError
 
 from . import composer as co
+from . import frame as fr
 from .dispatch import emit_dispatch
 from .llvm_text import Function, Module
-from .shortcut import LoneEdge, emit_shortcut, suits_shortcut
+
+_MANY_EDGES = 200
 
 
 @dataclass(frozen=True)
 class Composition:
-    """The composer's input, by frame slot. Functions are given by number, in the first field of their record."""
+    """A successor function's input, by frame slot. Generated functions are given by number, first in their record."""
 
+    callbacks: Mapping[int, Callable[[int, int], int]]
     tables: Mapping[int, Array]
     numbers: Mapping[int, int]
     action_names: Sequence[str]
     edge_places: Sequence[str]
     widest_state: int
-    shortcut: int  # the number of the function that stands in for the composer, or 0
+    is_costly: bool  # a state takes long enough to be worth handing to a thread
 
 
 def _emit_assignment(function: Function, assignment: Assignment) -> None:
@@ -63,7 +66,7 @@ def _steps(module: Module, assignments: Sequence[Assignment]) -> list[tuple[int,
     return [*steps, (module.add(function), 0, 0, 0)] if function.lines else steps
 
 
-def _constant_weights(edge: Edge) -> list[float] | None:
+def constant_weights(edge: Edge) -> list[float] | None:
     """The final weights, if they are constant and valid. Faulty ones are left to fail where they are used."""
     terms = [destination.weight for destination in edge.destinations] + ([edge.rate] if edge.rate else [])
     if not all(term.is_constant and 0 <= term.value < math.inf for term in terms):
@@ -96,7 +99,7 @@ def _may_conflict(ports: Sequence[Sequence[Edge]]) -> bool:
     return any(count > 1 for count in written.values())
 
 
-def _records(rows: Sequence[Sequence[int]], size: int) -> Array:
+def records(rows: Sequence[Sequence[int]], size: int) -> Array:
     return np.array(rows, np.int64).reshape(len(rows), size)
 
 
@@ -155,7 +158,7 @@ def _sync_tables(wiring: _Wiring, actions: dict[str, int]) -> dict[int, Array]:
     widest = max((len(sync.ports) for sync in wiring.syncs), default=1)
     return {
         co.PORTS: ports,
-        co.SYNCS: _records(syncs, co.SYNC_SIZE),
+        co.SYNCS: records(syncs, co.SYNC_SIZE),
         co.SYNC_PORTS: np.array(members, np.int64),
         co.PICKS: np.zeros((widest, co.PICK_SIZE), np.int64),
     }
@@ -178,7 +181,7 @@ def compile_network(network: Network, module: Module) -> Composition:
     weights: list[float] = []
     step_start = [0]
     for edge, port, name in wiring.edges:
-        constant = _constant_weights(edge)
+        constant = constant_weights(edge)
         function = 0 if constant is not None else _weight_function(module, edge)
         first = len(weights) + 1
         weights += [1.0, *(constant or [0.0] * len(edge.destinations))]
@@ -197,9 +200,9 @@ def compile_network(network: Network, module: Module) -> Composition:
         first += len(guards)
 
     tables = _sync_tables(wiring, actions) | {
-        co.LAYERS: _records(layers, co.LAYER_SIZE),
-        co.EDGES: _records(edges, co.EDGE_SIZE),
-        co.STEPS: _records(steps, co.STEP_SIZE),
+        co.LAYERS: records(layers, co.LAYER_SIZE),
+        co.EDGES: records(edges, co.EDGE_SIZE),
+        co.STEPS: records(steps, co.STEP_SIZE),
         co.STEP_START: np.array(step_start, np.int64),
         co.EDGE_WEIGHTS: np.array(weights),
         co.TRANSIENT_DEFAULTS: _transient_defaults(layout),
@@ -209,8 +212,5 @@ def compile_network(network: Network, module: Module) -> Composition:
     }
     numbers = {co.LEVELS: len(levels), co.WIDE_WORDS: layout.wide_words, co.IS_CTMDP: network.type == "ctmdp"}
     places = [edge.place for edge, _, _ in wiring.edges]
-    shortcut = 0
-    if not wiring.ports and suits_shortcut([edge for edge, _, _ in wiring.edges], layout):
-        lone = [LoneEdge(edge, actions[name], _constant_weights(edge)) for edge, _, name in wiring.edges]
-        shortcut = emit_shortcut(module, lone, network.type == "ctmdp")
-    return Composition(tables, numbers, list(actions), places, wiring.widest_state(), shortcut)
+    callbacks, is_costly = {fr.SUCCESSORS: co.compose}, len(edges) > _MANY_EDGES
+    return Composition(callbacks, tables, numbers, list(actions), places, wiring.widest_state(), is_costly)

@@ -49,7 +49,7 @@ PICK_OFFER, PICK_EDGE, PICK_DESTINATION, PICK_SIZE = range(4)
 
 
 @inline
-def _record(frame: int, table: int, size: int, index: int) -> Any:
+def record_at(frame: int, table: int, size: int, index: int) -> Any:
     return int64_at(int64_at(frame)[table] + 8 * size * index)
 
 
@@ -72,7 +72,7 @@ def _run(frame: int, function: int, state: int, out: int, edge: int) -> bool:
 @inline
 def _weigh(frame: int, state: int, edge: int) -> bool:
     """Evaluates and checks the final weight of each destination. Constant weights are already in place."""
-    record = _record(frame, EDGES, EDGE_SIZE, edge)
+    record = record_at(frame, EDGES, EDGE_SIZE, edge)
     if record[EDGE_FUNCTION] == 0:
         return True
     first, end = record[EDGE_FIRST], record[EDGE_END]
@@ -101,7 +101,7 @@ def _weigh(frame: int, state: int, edge: int) -> bool:
 def _apply(frame: int, edge: int, steps: int, source: int, target: int) -> bool:
     start = int64_at(int64_at(frame)[STEP_START])
     for index in range(start[steps], start[steps + 1]):
-        step = _record(frame, STEPS, STEP_SIZE, index)
+        step = record_at(frame, STEPS, STEP_SIZE, index)
         if step[STEP_FUNCTION] == 0:
             words = int64_at(target)
             words[step[STEP_WORD]] = (words[step[STEP_WORD]] & step[STEP_KEEP]) | step[STEP_BITS]
@@ -121,7 +121,7 @@ def _update(frame: int, state: int, participants: int, reverse: bool, target: in
     for level in range(levels):
         copy_key(after, before, wide)
         for i in range(participants):
-            pick = _record(frame, PICKS, PICK_SIZE, participants - 1 - i if reverse else i)
+            pick = record_at(frame, PICKS, PICK_SIZE, participants - 1 - i if reverse else i)
             if not _apply(frame, pick[PICK_EDGE], pick[PICK_DESTINATION] * levels + level, before, after):
                 return False
     copy_key(after, target, words)
@@ -144,7 +144,7 @@ def _close_choice(frame: int, action: int, branches: int, merge: bool) -> None:
 @inline
 def _fire_alone(frame: int, state: int, edge: int, branches: int) -> int:
     """The common case, of one participant and one level. Returns the new number of branches."""
-    slots, record = int64_at(frame), _record(frame, EDGES, EDGE_SIZE, edge)
+    slots, record = int64_at(frame), record_at(frame, EDGES, EDGE_SIZE, edge)
     words, weights = slots[fr.WORDS], float64_at(slots[EDGE_WEIGHTS])
     for destination in range(record[EDGE_FIRST], record[EDGE_END]):
         if weights[destination] > 0:
@@ -165,7 +165,7 @@ def _fire_alone(frame: int, state: int, edge: int, branches: int) -> int:
 
 @inline
 def _picked_weight(frame: int, participant: int) -> float:
-    destination = _record(frame, PICKS, PICK_SIZE, participant)[PICK_DESTINATION]
+    destination = record_at(frame, PICKS, PICK_SIZE, participant)[PICK_DESTINATION]
     return float(float64_at(int64_at(frame)[EDGE_WEIGHTS])[destination])
 
 
@@ -195,10 +195,10 @@ def _joint_weight(frame: int, participants: int) -> float:
 def _fire_picked(frame: int, state: int, participants: int, may_conflict: bool, branches: int) -> int:
     """Every combination of the picked edges' destinations. Returns the new number of branches."""
     slots = int64_at(frame)
-    words, edge = slots[fr.WORDS], _record(frame, PICKS, PICK_SIZE, 0)[PICK_EDGE]
+    words, edge = slots[fr.WORDS], record_at(frame, PICKS, PICK_SIZE, 0)[PICK_EDGE]
     for i in range(participants):
-        pick = _record(frame, PICKS, PICK_SIZE, i)
-        pick[PICK_DESTINATION] = _record(frame, EDGES, EDGE_SIZE, pick[PICK_EDGE])[EDGE_FIRST]
+        pick = record_at(frame, PICKS, PICK_SIZE, i)
+        pick[PICK_DESTINATION] = record_at(frame, EDGES, EDGE_SIZE, pick[PICK_EDGE])[EDGE_FIRST]
     turning = 0
     while turning >= 0:
         weight = _joint_weight(frame, participants)
@@ -222,8 +222,8 @@ def _fire_picked(frame: int, state: int, participants: int, may_conflict: bool, 
             branches += 1
         turning = participants - 1
         while turning >= 0:
-            pick = _record(frame, PICKS, PICK_SIZE, turning)
-            record = _record(frame, EDGES, EDGE_SIZE, pick[PICK_EDGE])
+            pick = record_at(frame, PICKS, PICK_SIZE, turning)
+            record = record_at(frame, EDGES, EDGE_SIZE, pick[PICK_EDGE])
             pick[PICK_DESTINATION] += 1
             if pick[PICK_DESTINATION] < record[EDGE_END]:
                 break
@@ -238,13 +238,13 @@ def _fire_sync(frame: int, state: int, sync: Any, merge: bool, branches: int) ->
     slots = int64_at(frame)
     ports, participants = int64_at(slots[SYNC_PORTS] + 8 * sync[SYNC_FIRST]), sync[SYNC_END] - sync[SYNC_FIRST]
     for i in range(participants):
-        if _record(frame, PORTS, PORT_SIZE, ports[i])[PORT_OFFERS] == 0:
+        if record_at(frame, PORTS, PORT_SIZE, ports[i])[PORT_OFFERS] == 0:
             return branches
-        _record(frame, PICKS, PICK_SIZE, i)[PICK_OFFER] = 0
+        record_at(frame, PICKS, PICK_SIZE, i)[PICK_OFFER] = 0
     turning = 0
     while turning >= 0:
         for i in range(participants):
-            pick, port = _record(frame, PICKS, PICK_SIZE, i), _record(frame, PORTS, PORT_SIZE, ports[i])
+            pick, port = record_at(frame, PICKS, PICK_SIZE, i), record_at(frame, PORTS, PORT_SIZE, ports[i])
             pick[PICK_EDGE] = int64_at(slots[OFFERS])[port[PORT_FIRST_OFFER] + pick[PICK_OFFER]]
             if not _weigh(frame, state, pick[PICK_EDGE]):
                 return fr.FAULT
@@ -254,9 +254,9 @@ def _fire_sync(frame: int, state: int, sync: Any, merge: bool, branches: int) ->
         _close_choice(frame, sync[SYNC_ACTION], branches, merge)
         turning = participants - 1
         while turning >= 0:
-            pick = _record(frame, PICKS, PICK_SIZE, turning)
+            pick = record_at(frame, PICKS, PICK_SIZE, turning)
             pick[PICK_OFFER] += 1
-            if pick[PICK_OFFER] < _record(frame, PORTS, PORT_SIZE, ports[turning])[PORT_OFFERS]:
+            if pick[PICK_OFFER] < record_at(frame, PORTS, PORT_SIZE, ports[turning])[PORT_OFFERS]:
                 break
             pick[PICK_OFFER] = 0
             turning -= 1
@@ -268,13 +268,13 @@ def _fire_offers(frame: int, state: int, offers: int, merge: bool, branches: int
     """Fires each sync whose first port has an offer, then withdraws the offers."""
     offered = int64_at(int64_at(frame)[OFFERS])
     for i in range(offers):
-        port = _record(frame, PORTS, PORT_SIZE, _record(frame, EDGES, EDGE_SIZE, offered[i])[EDGE_PORT])
+        port = record_at(frame, PORTS, PORT_SIZE, record_at(frame, EDGES, EDGE_SIZE, offered[i])[EDGE_PORT])
         if port[PORT_FIRST_OFFER] == i:
             for sync in range(port[PORT_FIRST_SYNC], port[PORT_END_SYNC]):
                 if branches != fr.FAULT:
-                    branches = _fire_sync(frame, state, _record(frame, SYNCS, SYNC_SIZE, sync), merge, branches)
+                    branches = _fire_sync(frame, state, record_at(frame, SYNCS, SYNC_SIZE, sync), merge, branches)
     for i in range(offers):
-        _record(frame, PORTS, PORT_SIZE, _record(frame, EDGES, EDGE_SIZE, offered[i])[EDGE_PORT])[PORT_OFFERS] = 0
+        record_at(frame, PORTS, PORT_SIZE, record_at(frame, EDGES, EDGE_SIZE, offered[i])[EDGE_PORT])[PORT_OFFERS] = 0
     return branches
 
 
@@ -292,9 +292,9 @@ def _fire_layer(frame: int, state: int, layer: Any, merge: bool) -> int:
             position = trailing_zeros(bits)
             bits ^= 1 << position
             edge = layer[LAYER_FIRST_EDGE] + 64 * word + position
-            record = _record(frame, EDGES, EDGE_SIZE, edge)
+            record = record_at(frame, EDGES, EDGE_SIZE, edge)
             if record[EDGE_PORT] >= 0:
-                port = _record(frame, PORTS, PORT_SIZE, record[EDGE_PORT])
+                port = record_at(frame, PORTS, PORT_SIZE, record[EDGE_PORT])
                 port[PORT_FIRST_OFFER] = offers - port[PORT_OFFERS]  # a port's edges are numbered consecutively
                 port[PORT_OFFERS] += 1
                 int64_at(slots[OFFERS])[offers] = edge
@@ -305,7 +305,7 @@ def _fire_layer(frame: int, state: int, layer: Any, merge: bool) -> int:
             elif simple:
                 branches = _fire_alone(frame, state, edge, branches)
             else:
-                _record(frame, PICKS, PICK_SIZE, 0)[PICK_EDGE] = edge
+                record_at(frame, PICKS, PICK_SIZE, 0)[PICK_EDGE] = edge
                 branches = _fire_picked(frame, state, 1, False, branches)
             _close_choice(frame, record[EDGE_ACTION], branches, merge)
     return _fire_offers(frame, state, offers, merge, branches) if offers else branches
@@ -326,7 +326,7 @@ def compose(frame: int, state: int) -> int:
     slots = int64_at(frame)
     slots[fr.CHOICES] = 0
     for timed in range(2):  # maximal progress: rates count only if nothing instant is enabled
-        layer = _record(frame, LAYERS, LAYER_SIZE, timed)
+        layer = record_at(frame, LAYERS, LAYER_SIZE, timed)
         if layer[LAYER_WORDS]:
             branches = _fire_layer(frame, state, layer, timed == 1 and slots[IS_CTMDP] == 0)
             if branches == fr.FAULT:

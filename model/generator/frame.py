@@ -28,12 +28,11 @@ FAULT_EDGE = 12
 FAULT_STATE = 13  # address of a copy of the state
 LAZY = 14  # a source may leave targets unwritten, for `composer.target_of` to compute
 POSTPONED = 15  # address of one word per branch: 0, or what is needed for that
-SHORTCUT = 16  # 0, or the address of int64 (state, frame, fault), which is tried before SUCCESSORS
-SHORTCUT_KIND = 17
-DISTANCES = 18  # address of int64 (state, out, fault), which writes the goal's distances
-DISTANCE_RESULTS = 19
-MASKED_KEY = 20  # address of room for one key
-SOURCE = 21  # the slots from here on belong to the source of transitions
+DISTANCES = 16  # address of int64 (state, out, fault), which writes the goal's distances
+DISTANCE_RESULTS = 17
+MASKED_KEY = 18  # address of room for one key
+SOURCE_MASKS = 19  # whether the source writes that key itself, for each state with choices
+SOURCE = 20  # the slots from here on belong to the source of transitions
 
 # Faults that kernels raise. The codes of generated code follow.
 BAD_RATE = 1
@@ -55,9 +54,6 @@ def blame(frame: Array, state: int) -> int:
 
 @inline
 def successors(frame: Array, state: int, lazy: bool) -> int:
-    if frame[SHORTCUT] and not call3(frame[SHORTCUT], state, address_of(frame), address_of(frame) + 8 * FAULT_CODE):
-        frame[LAZY] = False
-        return int(frame[SHORTCUT_KIND])
     frame[LAZY] = lazy
     kind: int = call2(frame[SUCCESSORS], address_of(frame), state)
     return blame(frame, state) if kind == FAULT else kind
@@ -66,7 +62,7 @@ def successors(frame: Array, state: int, lazy: bool) -> int:
 @inline
 def masked(frame: Array, state: int, mask: Array) -> int:
     """The address of a copy of the state in which only the bits of `mask` remain."""
-    for i in range(frame[WORDS]):
+    for i in range(0 if frame[SOURCE_MASKS] else frame[WORDS]):
         int64_at(frame[MASKED_KEY])[i] = int64_at(state)[i] & mask[i]
     return int(frame[MASKED_KEY])
 

@@ -1,6 +1,7 @@
 """A Program loaded into this process: the one interface to a model for everything above it."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -12,7 +13,7 @@ from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import address_of, float64_at, int32_at, int64_at
 from subreach.runtime.jit import callback, kernel, writable
 
-from . import composer, lookup
+from . import composer, lifting, lookup
 from . import frame as fr
 from .compiler import Composition
 from .program import Program
@@ -20,6 +21,7 @@ from .program import Program
 _OPTIMISED_LINES = 12_000  # beyond this, LLVM's quick code generator saves more than its slower code costs
 _LINE_WORDS = 16  # padding that keeps two threads' scratch tables off one cache line
 _BRANCHES_PER_STATE_GUESS = 12
+THREADED_BATCH = 200  # costly states
 
 
 @kernel
@@ -83,12 +85,15 @@ def _private_copy(table: Array) -> Array:
 
 class NextStateGenerator:
     def __init__(self, program: Program) -> None:
-        self.program = program
+        self.program, source = program, program.source
         self.words = program.layout.words
         self._engine, self._addresses = _generate_code(program)
-        self._partitions = () if isinstance(program.source, Composition) else program.source.partitions()
-        self._successors = callback(lookup.look_up if self._partitions else composer.compose)
+        self._partitions = () if isinstance(source, Composition) else source.partitions()
+        functions = source.callbacks if isinstance(source, Composition) else {fr.SUCCESSORS: lookup.look_up}
+        self._callbacks = {slot: callback(function) for slot, function in functions.items()}
+        self.is_costly = isinstance(source, Composition) and source.is_costly
         self._local = threading.local()
+        self._helpers: ThreadPoolExecutor | None = None
 
     @property
     def frame(self) -> Array:
@@ -116,18 +121,19 @@ class NextStateGenerator:
             fr.WORDS: self.words,
             fr.CAPACITY: capacity,
             fr.FAULT_EDGE: -1,
+            fr.TESTS: self._addresses[self.program.tests],
             fr.DISTANCES: self._addresses[self.program.distances],
         }
-        numbers |= {fr.TESTS: self._addresses[self.program.tests], fr.SUCCESSORS: self._successors.address}
+        numbers |= {slot: function.address for slot, function in self._callbacks.items()}
         if isinstance(source, Composition):
             buffers |= {slot: _private_copy(table) for slot, table in source.tables.items()}
-            for slot in (composer.LAYERS, composer.EDGES, composer.STEPS):
+            for slot in buffers.keys() & {composer.LAYERS, composer.EDGES, composer.STEPS}:
                 buffers[slot][:, 0] = self._addresses[buffers[slot][:, 0]]
-            numbers |= {**source.numbers, fr.SHORTCUT: self._addresses[source.shortcut]}
+            numbers |= source.numbers
         else:
             buffers[lookup.DIRECTORY] = lookup.directory(self._partitions)
             numbers[lookup.PARTITIONS] = len(self._partitions)
-        frame = _private_copy(np.zeros(max(composer.SLOTS, lookup.SLOTS), np.int64))
+        frame = _private_copy(np.zeros(max(lifting.SLOTS, lookup.SLOTS), np.int64))
         for slot, value in (numbers | {slot: buffer.ctypes.data for slot, buffer in buffers.items()}).items():
             frame[slot] = value
         return frame, buffers
@@ -139,6 +145,12 @@ class NextStateGenerator:
             self.frame[fr.FAULT_EDGE] = -1
             raise error
         return status
+
+    @property
+    def masked_key(self) -> Array:
+        """Of the last state with choices that this thread has expanded, if the source writes one."""
+        key: Array = self._local.buffers[fr.MASKED_KEY][: self.words]
+        return key
 
     def expand(self, keys: Array) -> Rows:
         keys = writable(np.ascontiguousarray(keys))
@@ -162,6 +174,16 @@ class NextStateGenerator:
             parts.append(Rows(*(array[:size] for array, size in zip(rows, sizes, strict=True))))
             keys, room = keys[done:], 2 * room
         return concatenate(parts)
+
+    def expand_on_threads(self, keys: Array, threads: int) -> Rows:
+        """The same rows, and the same first fault."""
+        if threads == 1 or len(keys) < THREADED_BATCH:
+            return self.expand(keys)
+        if self._helpers is None:
+            self._helpers = ThreadPoolExecutor(threads - 1, "subreach-generator")
+        first, *others = np.array_split(keys, threads)
+        helping = [self._helpers.submit(self.expand, part) for part in others]
+        return concatenate([self.expand(first), *(helper.result() for helper in helping)])
 
     def test(self, keys: Array) -> Array:
         """bool[tests, states]: goal, safe, then the labels that the program was compiled with."""

@@ -61,10 +61,14 @@ def compile_model(
     safe: Expr = TRUE,
     labels: Sequence[Expr] = (),
     distances: Sequence[Expr] = (),
+    reduced: Composition | None = None,
 ) -> Program:
-    """The model with its tests: `goal`, `safe`, then any labels or real numbers. `distances` are integers."""
+    """The model with its tests: `goal`, `safe`, then any labels or real numbers. `distances` are integers.
+
+    A `reduced` successor function takes the place of the model's own.
+    """
     module = Module(model.layout)
-    source = compile_network(model.source, module) if isinstance(model.source, Network) else model.source
+    source = reduced or (compile_network(model.source, module) if isinstance(model.source, Network) else model.source)
     function = Function(module)
     tests = (goal, safe, *labels)
     for index, test in enumerate(tests):

@@ -20,7 +20,7 @@ Cutting the Poisson sums off, and leaks on instant cycles, add to `slack`, which
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -89,13 +89,13 @@ class _Segment:
     relative_regret: float  # its share of the regret, in units of the tolerance
 
 
-class _Integration:
+class Integration:
     """One way back from the time bound, with segments whose jumps times relative advantage stay near `tolerance`."""
 
     def __init__(self, operator: BellmanOperator, query: Query, tolerance: float) -> None:
         self.operator, self.query, self._asked_tolerance = operator, query, tolerance
         self.total = operator.submodel.rate * query.time_bound
-        self.position = self.slack = self.largest_regret = 0.0
+        self.position = self.slack = self.largest_regret = self.regret_at_root = 0.0
         self.steps = self.segments = 0
         self.length = 4 * math.sqrt(self.tolerance)
         self.values = operator.at_time_bound()  # W, for the nodes below the instant ones
@@ -204,7 +204,7 @@ class _Integration:
             self.length = max(min(ideal, growth * self.length, _LONGEST_SEGMENT), 1e-12 * self.total)
             growth = min(3.0, growth + 1)
 
-    def bounds(self, final: bool) -> tuple[tuple[Bounds, Bounds], float]:
+    def _bounds(self, final: bool) -> tuple[tuple[Bounds, Bounds], float]:
         """The bounds for a run that starts now, and the regret's part in them.
 
         States reached at time 0 choose against the final values; all others keep the last segment's action.
@@ -229,26 +229,26 @@ class _Integration:
         lower, upper = map(Bounds, *(operator.at_root(side).tolist() for side in self.by_node))
         return (lower, upper), regret
 
-
-def _integrate(operator: BellmanOperator, query: Query, tolerance: float) -> tuple[Solution, float]:
-    integration = _Integration(operator, query, tolerance)
-    curve = []
-    for time in query.earlier_times:
-        integration.advance_to(operator.submodel.rate * time)
-        bounds, _ = integration.bounds(final=False)
-        curve.append(Bounds(bounds[LOWER].lower, bounds[UPPER].upper))
-    integration.advance_to(integration.total)
-    bounds, regret = integration.bounds(final=True)
-    calibration = min(10.0, max(1e-3, regret / (tolerance * query.scale)))
-    histories = integration.histories[0], integration.histories[-1]
-    return Solution(bounds, histories, calibration, curve, None, integration.by_node, operator.steps), regret
+    def solution(self) -> Solution:
+        query, curve = self.query, []
+        for time in query.earlier_times:
+            self.advance_to(self.operator.submodel.rate * time)
+            bounds, _ = self._bounds(final=False)
+            curve.append(Bounds(bounds[LOWER].lower, bounds[UPPER].upper))
+        self.advance_to(self.total)
+        bounds, self.regret_at_root = self._bounds(final=True)
+        histories = self.histories[0], self.histories[-1]
+        return Solution(bounds, histories, query.calibration, curve, None, self.by_node, self.operator.steps)
 
 
 def solve_with(operator: BellmanOperator, query: Query) -> Solution:
     calibration = query.calibration or _FIRST_CALIBRATION
     tolerance = min(_COARSEST_TOLERANCE, _AIM * query.precision / (calibration * query.scale))
     for _ in range(_ATTEMPTS):
-        solution, regret = _integrate(operator, query, tolerance)
+        integration = Integration(operator, query, tolerance)
+        solution, regret = integration.solution(), integration.regret_at_root
+        solution = replace(solution, calibration=min(10.0, max(1e-3, regret / (tolerance * query.scale))))
+        del integration  # its vectors go before the next one's come
         # Shorter segments help neither against rounding and leaks, nor against a wide exploration gap.
         error, gap = solution.solver_error, solution.exploration_gap
         allowed = query.allowed_error(solution.interval.least_size)

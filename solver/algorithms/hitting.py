@@ -15,7 +15,7 @@ from subreach.runtime.threads import slices
 from subreach.solver.interface import Query
 from subreach.solver.numerics import poisson
 from subreach.solver.schedulers.policy import Policy, rank_at
-from subreach.solver.submodel.matrix import FIRST_TIMED, Matrix, SubModel
+from subreach.solver.submodel.matrix import Matrix, SubModel
 from subreach.solver.submodel.weights import (
     weight_of,
 )
@@ -97,7 +97,7 @@ def row_visits(
     in_time = np.append(np.ones(window.first), window.at_least())
     masses, visits = np.zeros((2, submodel.nodes)), np.zeros((len(submodel.matrix.row_start) - 1, 2))
     masses[0, submodel.root] = border is None or border.is_first
-    timed, instant = FIRST_TIMED + submodel.bounding_timed, submodel.first_instant + submodel.bounding_instant
+    timed, instant = submodel.first_timed_state, submodel.first_instant + submodel.bounding_instant
 
     def advance(nodes: tuple[int, int], first: int, last: int) -> None:
         pace = 1 / (submodel.rate or 1.0)

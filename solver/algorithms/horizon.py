@@ -10,7 +10,7 @@ from dataclasses import replace
 from subreach.solver.interface import Bounds, Query, Solution, Solver
 from subreach.solver.submodel.matrix import SubModel
 
-from . import adaptive
+from . import adaptive, stiffness
 from .ctmc_transient import is_ctmc
 
 _FIRST_JUMPS, _GROWTH = 64.0, 8.0
@@ -33,7 +33,7 @@ def with_long_horizons(solver: Solver, stepper: Solver = adaptive.solve, size: i
         in_reach = jumps <= query.most_jumps
         too_coarse = jumps > _LONG and 8 * jumps * submodel.rounding_per_step() * query.scale > query.precision
         # The solver for chains sees by itself when the runs have ended.
-        if in_reach and (not too_coarse or (solver is adaptive.solve and is_ctmc(submodel))):
+        if in_reach and (not too_coarse or (solver is stiffness.solve and is_ctmc(submodel))):
             return solver(submodel, query)
         taken, most = (
             _FIRST_JUMPS,

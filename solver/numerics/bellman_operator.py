@@ -56,14 +56,14 @@ def _iterations_for_cycles(matrix: Matrix, begin: int, end: int, least: int, tol
 
 class BellmanOperator:
     def __init__(self, submodel: SubModel, query: Query, group: ThreadGroup) -> None:
-        self.submodel, self.matrix, self._query, self._group = submodel, submodel.matrix, query, group
+        self.submodel, self.matrix, self.query, self._group = submodel, submodel.matrix, query, group
         self.sign = 1.0 if submodel.maximise else -1.0
         self.lanes = 2 if query.goes_on else submodel.lanes
         self.steps = 0
         self.done = 0.0  # the share of the solve, for the progress display
         self._work = submodel.size
         iterations = self._bound_errors(max(UNDERFLOW, 1e-4 * query.precision / (submodel.rate * query.time_bound + 1)))
-        self._phases = self._split_into_phases(iterations)
+        self.phases = self._split_into_phases(iterations)
         [has_choices] = self.largest(submodel.has_choices)
         self.has_choices, choices = bool(has_choices), np.diff(self.matrix.choice_start)
         self.vectors = Vectors(
@@ -119,11 +119,11 @@ class BellmanOperator:
 
     def at_time_bound(self) -> Values:
         """The values of the nodes below the instant ones when no time is left."""
-        if ending := self._query.ending:
+        if ending := self.query.ending:
             return ending.values.low.copy() if self.submodel.maximise else -ending.values.high
         values = np.zeros((self.submodel.first_instant, self.lanes))
         values[GOAL_NODE] = values[FRINGE_NODE, UPPER:] = self.sign
-        if self._query.goes_on:
+        if self.query.goes_on:
             values[FIRST_TIMED:, UPPER] = self.sign
         return values
 
@@ -134,12 +134,12 @@ class BellmanOperator:
         values[1, :FIRST_TIMED] = start[:FIRST_TIMED]
         if settings.mean > 0:
             self.vectors.average[...] = start
-        self._take_steps(steps, settings, np.zeros((0, FIRST_TIMED, self.lanes)) if sinks is None else sinks)
+        self.take_steps(steps, settings, np.zeros((0, FIRST_TIMED, self.lanes)) if sinks is None else sinks)
         self.steps += steps
         result: Values = values[steps % 2]
         return result
 
-    def _run(
+    def run_phases(
         self,
         phases: Indices,
         settings: BellmanSettings,
@@ -152,11 +152,11 @@ class BellmanOperator:
             bellman_kernel, self.matrix, phases, self.vectors, settings, *span, ratio, first_phase, sinks
         )
 
-    def _take_steps(self, steps: int, settings: BellmanSettings, sinks: Values) -> None:
+    def take_steps(self, steps: int, settings: BellmanSettings, sinks: Values) -> None:
         ratio = 1.0
         for first, last in slices(steps, self._work):
-            self._query.poll(self.done)
-            ratio = self._run(self._phases, settings, (first + (first > 0), last), ratio, 0, sinks)
+            self.query.poll(self.done)
+            ratio = self.run_phases(self.phases, settings, (first + (first > 0), last), ratio, 0, sinks)
 
     def largest(self, *numbers: float) -> tuple[float, ...]:
         """Each number's maximum over all parts."""
@@ -180,9 +180,9 @@ class BellmanOperator:
 
     def bounds_by_node(self, achieved: Values, best: Values, steps: int, slack: float) -> ValueBounds:
         """The same for every node, under a query with an ending."""
-        assert self._query.ending
+        assert self.query.ending
         low, high = (achieved, best) if self.submodel.maximise else (-best, -achieved)
-        relative, size = 2 * self.relative_rounding(steps + 2), self._query.ending.signed_size
+        relative, size = 2 * self.relative_rounding(steps + 2), self.query.ending.signed_size
         absolute = slack + UNDERFLOW + relative * size if relative < 0.5 else np.inf
         return ValueBounds(low - relative * np.abs(low) - absolute, high + relative * np.abs(high) + absolute)
 

@@ -3,6 +3,7 @@
 import os
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,15 @@ import numpy as np
 
 from subreach.model.definition import Model, ModelDefinition, definition_of
 from subreach.model.explicit import unused_name
+from subreach.model.generator.compiler import Composition
+from subreach.model.generator.lifting import lifted
 from subreach.model.generator.next_state import NextStateGenerator
-from subreach.model.generator.program import compile_model
-from subreach.model.language.expressions import Variable
+from subreach.model.generator.program import Program, compile_model
+from subreach.model.generator.reduction import reduced
+from subreach.model.language.expressions import FALSE, TRUE, Expr, Variable
 from subreach.model.language.network import Network
+from subreach.model.language.properties import Property
+from subreach.model.language.property_data import property_from_data
 from subreach.model.layout import Layout
 from subreach.runtime.arrays import Array, Keys, offsets
 from subreach.runtime.errors import InputError, StoreError, unknown
@@ -51,7 +57,7 @@ class Scheduler:
     """The decisions that achieve a result. Get one from `Result.scheduler` or `Scheduler.load`.
 
     A row of `table` holds for time_from < time <= time_to, and a state's first row also at time 0. A state that has
-    no row takes its first choice.
+    no row takes its first choice. If the model was reduced, so are the rows: ask `action` about a state.
     """
 
     def __init__(self, table: Any, about: dict[str, Any], model: ModelDefinition | None) -> None:
@@ -99,11 +105,23 @@ class Scheduler:
             raise unknown("variable", name, variables)
         if missing := [name for name in identifying if name not in state]:
             raise InputError(f"the state lacks a value for {', '.join(missing)}")
-        rows = self._rows.get(tuple(state[name] for name in identifying))
-        if rows is None:
-            return self._first_action(state)
-        until, action = self.table.columns[-3:-1]
-        return str(action[rows[bisect_left(rows[:-1], time, key=lambda row: until[row].as_py())]].as_py())
+        if self._about.get("reduced"):
+            return self._lifted_action(state, time)
+        row = self._row_at(state, time)
+        return self._first_action(state) if row is None else str(self.table.columns[-2][row].as_py())
+
+    def _row_at(self, state: Mapping[str, Any], time: float) -> int | None:
+        rows, until = self._rows.get(tuple(state[name] for name in self._about["identifying"])), self.table.columns[-3]
+        return rows[bisect_left(rows[:-1], time, key=lambda row: until[row].as_py())] if rows else None
+
+    def _lifted_action(self, state: Mapping[str, Any], time: float) -> str | None:
+        if self._model is None:
+            raise InputError("this scheduler is for a reduced model; load it together with its model")
+        rows = self._generator.expand(key_of(self._model, state))
+        reset = values_of(self._model.layout, self._generator.masked_key)
+        row = self._row_at(reset, time) if len(rows.action) > 1 else None
+        rank = 0 if row is None else self.table.columns[-1][row].as_py()
+        return self._generator.program.source.action_names[rows.action[rank]] if len(rows.action) else None
 
     def __repr__(self) -> str:
         return f"<Scheduler for {self._about['property']['text']}: {len(self.table):,} rows>"
@@ -119,7 +137,7 @@ class Scheduler:
     @cached_property
     def _generator(self) -> NextStateGenerator:
         assert self._model
-        return NextStateGenerator(compile_model(self._model))
+        return NextStateGenerator(replay_program(self, self._model))
 
     def _first_action(self, state: Mapping[str, Any]) -> str | None:
         if self._model is None:
@@ -131,6 +149,22 @@ class Scheduler:
 def description_of(scheduler: Scheduler) -> dict[str, Any]:
     """What it was made for, as its file holds it."""
     return scheduler._about
+
+
+def own_property(scheduler: Scheduler, model: ModelDefinition) -> Property:
+    return property_from_data(scheduler._about["property"], model.layout.variables, model.scope.rewards)
+
+
+def replay_program(scheduler: Scheduler, model: ModelDefinition, goal: Expr = FALSE, safe: Expr = TRUE) -> Program:
+    """The original model, with its choices numbered as the scheduler numbers them."""
+    program = compile_model(model, goal, safe)
+    if not scheduler._about.get("reduced"):
+        return program
+    own = own_property(scheduler, model)
+    reduction = reduced(model, (own.goal, own.safe), even_if_small=True)
+    if not (reduction and isinstance(program.source, Composition)):
+        raise StoreError("the scheduler is for a reduced model, and this model cannot be reduced")
+    return replace(program, source=lifted(program.source, reduction))
 
 
 def refuse_other_model(scheduler: Scheduler, model: ModelDefinition, place: str = "") -> None:

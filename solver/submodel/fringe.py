@@ -30,9 +30,8 @@ class FringeValues(NamedTuple):
 
 def _only_a_root() -> SubModel:
     none, choice_start = np.zeros(0, np.uint32), np.array([FIRST_TIMED, FIRST_TIMED + 1], np.uint32)
-    matrix = Matrix(
-        np.zeros(FIRST_TIMED + 2, np.uint32), none, encoded(np.zeros(0)), np.zeros(FIRST_TIMED), choice_start
-    )
+    sinks = np.zeros(FIRST_TIMED)
+    matrix = Matrix(np.zeros(FIRST_TIMED + 2, np.uint32), none, encoded(np.zeros(0)), sinks, sinks, choice_start)
     stages = np.array([[FIRST_TIMED, FIRST_TIMED + 1, 0, 0]])
     return SubModel(matrix, FringeTransitions(none, none, np.zeros(0)), True, 0.0, FIRST_TIMED, stages, 1, 0, None)
 
@@ -58,6 +57,7 @@ def _copy_rows(bounding: SubModel, first: int, end: int, matrix: Matrix, row: in
 def copy_timed_rows(bounding: SubModel, matrix: Matrix, first_code: int) -> None:
     _copy_rows(bounding, 0, bounding.first_instant, matrix, 0, first_code)
     matrix.exit_probability[: bounding.first_instant] = bounding.matrix.exit_probability
+    matrix.lost_probability[: bounding.first_instant] = bounding.matrix.lost_probability
 
 
 def copy_instant_rows(bounding: SubModel, matrix: Matrix, first_code: int) -> None:

@@ -21,6 +21,7 @@ class Matrix(NamedTuple):
     target: Indices  # uint32[branches]
     weight: Weights  # a probability; in a timed row, the rate divided by the sub-model's `rate`
     exit_probability: Values  # per node below the instant ones: its exit rate divided by `rate`
+    lost_probability: Values  # the part of that which leads to no node
     choice_start: Indices  # uint32[instant nodes + 1]: their rows
 
 
@@ -45,6 +46,10 @@ class SubModel:
     exact: float | None  # the value, if the graph alone shows that it is 0 or 1
     bounding_timed: int = 0  # so many of the first timed nodes stand for unexplored states: see `fringe`
     bounding_instant: int = 0
+
+    @property
+    def first_timed_state(self) -> int:
+        return FIRST_TIMED + self.bounding_timed
 
     @property
     def first_instant(self) -> int:

@@ -56,6 +56,8 @@ def _copy_row(
             matrix.target[at] = max(node, LOST_NODE - 1 - node)
             set_weight(matrix.weight, dictionary, at, weight)
             at += 1
+        elif row < len(matrix.lost_probability):
+            matrix.lost_probability[row] += weight
     if row < len(matrix.exit_probability):
         matrix.exit_probability[row] = total
     if to_fringe > 0:

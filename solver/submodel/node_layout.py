@@ -82,7 +82,9 @@ def _write(
     choice_start = np.cumsum(np.concatenate(choices), dtype=np.uint32)
     row_start, ranks = np.zeros(choice_start[-1] + 1, np.uint32), np.zeros(choice_start[-1] - first_instant, np.int32)
     weights = Weights(np.empty(room, code_type(codes)), np.empty(codes))
-    matrix = Matrix(row_start, np.empty(room, np.uint32), weights, np.zeros(first_instant), choice_start)
+    matrix = Matrix(
+        row_start, np.empty(room, np.uint32), weights, np.zeros(first_instant), np.zeros(first_instant), choice_start
+    )
     fringe = FringeTransitions(np.empty(room, np.uint32), np.empty(room, np.int32), np.empty(room))
     given, borrowed = len(automaton.weight.table), len(bounding.matrix.weight.table)
     if given + 2 * borrowed > codes:
@@ -114,7 +116,10 @@ def _uniformise(written: _Written, given: int, bounding: SubModel, rate: float) 
         for rates in (matrix.exit_probability[own:], table[:given], table[borrowed : written.own_rates]):
             rates /= rate
     fringe.weight[: np.searchsorted(fringe.row, np.uint32(len(matrix.exit_probability)))] /= rate
-    matrix.exit_probability[:own] *= bounding.rate / rate
+    lost = matrix.lost_probability[own:]
+    np.divide(lost, rate, out=lost, where=lost > 0)  # memory that is not written costs nothing
+    for shares in (matrix.exit_probability, matrix.lost_probability):
+        shares[:own] *= bounding.rate / rate
     table[given:borrowed] *= bounding.rate / rate
 
 

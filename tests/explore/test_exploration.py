@@ -102,7 +102,7 @@ def test_an_infinite_model():
 
 @pytest.mark.parametrize("explore", ["auto", "uniform", "optimal", "full"])
 def test_the_state_limit_is_kept(explore):
-    result = subreach.check("polling", explore=explore, max_states=5000, epsilon=1e-3)
+    result = subreach.check("polling", explore=explore, max_states=5000, epsilon=1e-3, fringe="trivial")
     assert (result.converged, result.stopped, result.explored) == (False, "state limit", 5000)
     assert_brackets(result, POLLING_K8, 1, 1e-9)
 
@@ -124,7 +124,7 @@ def test_the_memory_limit_ends_an_endless_model():
 def test_a_threshold_stops_as_soon_as_it_is_decided():
     for formula, verdict in (("Pmax>=0.3", True), ("P<0.3", False), ("Pmax>0.7207", False), ("Pmax>0.72067", True)):
         assert subreach.check("polling", f'{formula} [F<=2 "one_empty"]', epsilon=1e-6).verdict is verdict
-    early = subreach.check("polling", 'Pmax>=0.3 [F<=2 "one_empty"]')
+    early = subreach.check("polling", 'Pmax>=0.3 [F<=2 "one_empty"]', fringe="trivial")
     assert early.upper - early.lower > 0.01
 
 

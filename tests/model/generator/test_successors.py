@@ -19,15 +19,8 @@ def canonical(choices):
     return sorted(sorted((target, round(weight, 9)) for target, weight in choice.items()) for choice in choices)
 
 
-def machines_of(path):
-    """The model as it normally runs and, if that is by the shortcut, also by the composer alone."""
-    program = compile_model(definition_of(subreach.load(path)))
-    composed = replace(program, source=replace(program.source, shortcut=0))
-    return (
-        [NextStateGenerator(program), NextStateGenerator(composed)]
-        if program.source.shortcut
-        else [NextStateGenerator(program)]
-    )
+def generator_of(path):
+    return NextStateGenerator(compile_model(definition_of(subreach.load(path))))
 
 
 def rows_of(generator, names, values):
@@ -36,11 +29,8 @@ def rows_of(generator, names, values):
     return generator.expand(layout.pack(columns, 1))
 
 
-def compiled_successors(machines, names, values):
-    layout = machines[0].program.layout
-    rows, *others = (rows_of(generator, names, values) for generator in machines)
-    # Stores and schedulers depend on the order of the choices, and on every bit.
-    assert all(np.array_equal(mine, theirs) for other in others for mine, theirs in zip(rows, other, strict=True))
+def compiled_successors(generator, names, values):
+    layout, rows = generator.program.layout, rows_of(generator, names, values)
     columns = {variable.name: layout.column(variable, rows.target).tolist() for variable in layout.variables}
     choices = [Counter() for _ in rows.action]
     for number, choice in enumerate(choices):
@@ -50,32 +40,30 @@ def compiled_successors(machines, names, values):
 
 
 def compare(network, path):
-    """Returns how many states agreed, how many of them were faulty, and whether the shortcut served."""
-    machines, names = machines_of(path), list(network.ranges)
+    """Returns how many states agreed, and how many of them were faulty."""
+    generator, names = generator_of(path), list(network.ranges)
     states, faults = [tuple(low for low, _ in network.ranges.values())], 0
     for state in (states[i] for i in range(60) if i < len(states)):
         try:
             is_instant, expected = network.successors(state)
         except OverflowError:
             faults += 1
-            for generator in machines:
-                with pytest.raises(subreach.InputError, match="outside its range"):
-                    rows_of(generator, names, state)
+            with pytest.raises(subreach.InputError, match="outside its range"):
+                rows_of(generator, names, state)
             continue
-        found_instant, found = compiled_successors(machines, names, state)
+        found_instant, found = compiled_successors(generator, names, state)
         assert (found_instant, canonical(found)) == (is_instant, canonical(expected)), (path.read_text(), state)
         states += dict.fromkeys(t for choice in expected for t in choice if t not in states and max(map(abs, t)) < 1000)
-    return min(60, len(states)), faults, len(machines) == 2
+    return min(60, len(states)), faults
 
 
 @pytest.mark.parametrize("language", ["prism", "jani"])
 def test_random_networks(language):
     networks = map(RandomNetwork, range(150))
     counts = [compare(network, write("m.txt", getattr(network, f"as_{language}")())) for network in networks]
-    states, faults, shortcuts = np.sum(counts, axis=0)
+    states, faults = np.sum(counts, axis=0)
     assert states > 1000
     assert faults > 0
-    assert 20 < shortcuts < 130
 
 
 @pytest.mark.parametrize("language", ["prism", "jani"])
@@ -84,10 +72,9 @@ def test_random_networks_without_synchronisation(language):
     for network in map(RandomNetwork, range(200, 260)):
         network.commands = [replace(command, action=None) for command in network.commands]
         counts.append(compare(network, write("m.txt", getattr(network, f"as_{language}")())))
-    states, faults, shortcuts = np.sum(counts, axis=0)
+    states, faults = np.sum(counts, axis=0)
     assert states > 1000
     assert faults > 0
-    assert shortcuts == len(counts)
 
 
 def model_with(command):
@@ -110,11 +97,9 @@ def model_with(command):
         ("[] true -> -x : true + 2 : (x'=0);", "a probability is -1"),
     ],
 )
-def test_a_fault_is_named_with_and_without_the_shortcut(command, cause):
-    shortcut, composer = machines_of(model_with(command))
-    for generator in (shortcut, composer):
-        with pytest.raises(subreach.InputError, match=f"m.prism:5:.*{cause}"):
-            rows_of(generator, ["x"], [1])
+def test_a_fault_is_named(command, cause):
+    with pytest.raises(subreach.InputError, match=f"m.prism:5:.*{cause}"):
+        rows_of(generator_of(model_with(command)), ["x"], [1])
 
 
 @pytest.mark.parametrize(
@@ -122,4 +107,4 @@ def test_a_fault_is_named_with_and_without_the_shortcut(command, cause):
     ["<> x=0 -> 1/(x-1) : (x'=x-2);", "<> true -> x-1 : (x'=x-2);", "<> true -> (x-1.0) * -2 : (x'=x-2);"],
 )
 def test_what_cannot_fire_is_no_fault(command):
-    assert compiled_successors(machines_of(model_with(command)), ["x"], [1]) == (False, [{(3,): 2.0}])
+    assert compiled_successors(generator_of(model_with(command)), ["x"], [1]) == (False, [{(3,): 2.0}])
