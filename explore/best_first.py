@@ -23,7 +23,7 @@ from subreach.solver.submodel.weights import (
 )
 
 from .abstraction.guide import FringeGuide, best_choice, is_guiding, node_of, worth
-from .graph import SLICE, Graph
+from .graph import Graph
 from .keyset import key_address
 from .linking import EXPLORED, GraphArrays, expand_state
 
@@ -204,7 +204,7 @@ class BestFirst:
         while True:
             poll()
             self._make_room()
-            limits = min(explored_limit, graph.explored + SLICE), graph.widest_own_batch
+            limits = min(explored_limit, graph.explored + graph.slice), graph.widest_own_batch
             status = generator.checked(
                 _expand(graph.arrays, generator.frame, self._guide, self._queue, self._time_bound, *limits)
             )
@@ -213,7 +213,7 @@ class BestFirst:
             if status == _AT_FRINGE_STATE:
                 graph.forget_rows()
                 if self._queue.counters[_BATCH_LEFT] >= graph.widest_own_batch:
-                    states = np.empty(min(SLICE, explored_limit - graph.explored), np.int64)
+                    states = np.empty(min(graph.slice, explored_limit - graph.explored), np.int64)
                     graph.expand(graph.keys[states[: _rest_of_batch(self._queue, states)]])
 
     def remaining(self) -> FringeHits:

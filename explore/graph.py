@@ -32,6 +32,7 @@ from .linking import (
 )
 
 SLICE = 200_000  # states between two looks at the limits
+_COSTLY = 10  # times fewer for such a generator
 WIDE_BATCH = 10_000  # states; fewer are not worth the messages to the shards
 _STATES_PER_MESSAGE = 100_000  # that many keys are indexed in the time that the shards take for a narrow batch
 NEVER = 1 << 62
@@ -48,6 +49,7 @@ class Graph:
     def __init__(self, generator: NextStateGenerator, initial: Keys, threads: int = 1) -> None:
         self.generator, self.initial = generator, initial
         self._threads = threads if generator.is_costly else 1
+        self.slice = SLICE // _COSTLY if generator.is_costly else SLICE
         self.shards: Shards | None = None
         self.keeps_rows = True
         self._narrow_batches = 0  # that the shards have taken since the index was dropped
@@ -206,15 +208,15 @@ class Graph:
             self.shards.expand(self, keys)
 
     def expand_all(self, keys: Keys, poll: Callable[[], None]) -> None:
-        for first in range(0, len(keys), SLICE):
+        for first in range(0, len(keys), self.slice):
             poll()
-            self.expand(keys[first : first + SLICE])
+            self.expand(keys[first : first + self.slice])
 
     def expand_breadth_first(self, explored_limit: int, poll: Callable[[], None]) -> None:
         counters = self.arrays.counters
         while self.fringe and self.explored < explored_limit:
             poll()
-            limit = min(explored_limit, self.explored + SLICE)
+            limit = min(explored_limit, self.explored + self.slice)
             if self.fringe < self.widest_own_batch:
                 self.forget_rows()
                 self.build_index()

@@ -1,14 +1,15 @@
 """Lists each automaton's own states and steps, for a network whose automata meet only in synchronised instant steps.
 
 A *location* is one valuation of an automaton's variables, as the number that their bits make. A *port* is one
-instant edge at most in each location: an action, or its second or later edge where several are enabled. Where a
+instant edge at most in each location: an action, or its second or later edge where several are enabled; actions
+that do the same share one. Where a
 network is of another kind, or an edge may be faulty, nothing is listed and the composer does the work.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, islice, product
+from itertools import accumulate, islice, product, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ class UnsuitableError(Exception):
 class LocalAutomaton:
     fields: Mapping[Variable, int]  # where each variable's bits are in a location
     reachable: Indices
-    ports: Sequence[tuple[str | None, int]]
+    ports: Mapping[str | None, Sequence[int]]  # by action
     successor: Indices  # [locations, ports], or DISABLED
     rates: Sequence[tuple[int, int, float]]  # source, target and rate, by source
 
@@ -103,27 +104,33 @@ class _Lister:
         reachable, ports = np.unique(starts).tolist(), dict[tuple[str | None, int], int]()
         known, steps, rates = set(reachable), [], []
         for at in reachable:  # it grows
-            values, taken = self._values(at, fields), Counter[str | None]()
+            values, taken = self._values(at, fields), dict[str | None, int]()
+            moves: dict[object, list[tuple[int, float]]] = {}
             guards = (guard for case in ((), *values.items()) for guard in by_case.get(case, ()))
             for edge in (e for g in guards if self._constant(g, values) is ex.TRUE for e in by_guard[g]):
-                for destination, weight in zip(edge.destinations, self._weights(edge, values), strict=True):
-                    if not weight:
-                        continue
-                    target = self._target(destination, at, fields, values)
+                shape = (id(edge.destinations), edge.timed, edge.rate)  # edges often share their destinations
+                if shape not in moves:
+                    weighted = zip(edge.destinations, self._weights(edge, values), strict=True)
+                    moves[shape] = [(self._target(to, at, fields, values), weight) for to, weight in weighted if weight]
+                for target, weight in moves[shape]:
                     if edge.timed:
                         rates.append((at, target, weight))
                     else:
-                        steps.append((at, ports.setdefault((edge.action, taken[edge.action]), len(ports)), target))
-                        taken[edge.action] += 1
+                        rank = taken[edge.action] = taken.get(edge.action, -1) + 1
+                        steps.append((at, ports.setdefault((edge.action, rank), len(ports)), target))
                     if target not in known:
                         known.add(target)
                         reachable.append(target)
-        if len(ports) > _MOST_PORTS:
-            raise UnsuitableError
-        successor = np.full((1 << bits, len(ports)), DISABLED)
+        columns = np.full((len(ports), 1 << bits), DISABLED)
         source, port, target_of_step = np.array(steps, np.int64).reshape(-1, 3).T
-        successor[source, port] = target_of_step
-        return LocalAutomaton(fields, np.array(reachable), list(ports), successor, sorted(rates))
+        columns[port, source] = target_of_step
+        distinct, by_action = dict[bytes, int](), defaultdict(list)
+        for (action, _), column in zip(ports, columns, strict=True):
+            by_action[action].append(distinct.setdefault(column.tobytes(), len(distinct)))
+        if len(distinct) > _MOST_PORTS:
+            raise UnsuitableError
+        successor = np.frombuffer(b"".join(distinct), columns.dtype).reshape(len(distinct), 1 << bits).T.copy()
+        return LocalAutomaton(fields, np.array(reachable), dict(by_action), successor, sorted(rates))
 
 
 def _edges_by_automaton(network: Network) -> list[list[Edge]]:
@@ -143,21 +150,22 @@ def _edges_by_automaton(network: Network) -> list[list[Edge]]:
 def _variables_by_automaton(edges: Sequence[Sequence[Edge]], layout: Layout) -> list[list[Variable]]:
     owner: dict[str, int] = {}
     for number, own in enumerate(edges):
-        read = ex.variables_in({expr for edge in own for expr in edge.expressions()})
-        names = {v.name for v in read} | {a.variable.name for edge in own for a in edge.assignments()}
+        distinct = {(id(edge.destinations), edge.rate): edge for edge in own}.values()
+        read = ex.variables_in({edge.guard for edge in own}.union(*(edge.expressions() for edge in distinct)))
+        names = {v.name for v in read} | {a.variable.name for edge in distinct for a in edge.assignments()}
         if any(owner.setdefault(name, number) != number for name in names):
             raise UnsuitableError
     return [[v for v in layout.variables if owner.get(v.name, len(edges) - 1) == n] for n in range(len(edges))]
 
 
 def _local_syncs(network: Network, automata: Sequence[LocalAutomaton]) -> Iterator[LocalSync]:
-    ports: dict[tuple[int, str | None], list[tuple[int, int]]] = defaultdict(list)
-    for number, automaton in enumerate(automata):
-        for port, (action, _) in enumerate(automaton.ports):
-            ports[number, action].append((number, port))
-        yield from (LocalSync(network.automata[number], (member,)) for member in ports[number, None])
+    def members(number: int, action: str | None) -> list[tuple[int, int]]:
+        return [(number, port) for port in automata[number].ports.get(action, ())]
+
+    for number, name in enumerate(network.automata):
+        yield from (LocalSync(name, (member,)) for member in members(number, None))
     for sync in network.syncs:
-        yield from (LocalSync(sync.name, members) for members in product(*(ports[port] for port in sync.ports)))
+        yield from (LocalSync(sync.name, together) for together in product(*starmap(members, sync.ports)))
 
 
 def local_automata(network: Network, layout: Layout, initial: Keys) -> tuple[list[LocalAutomaton], list[LocalSync]]:

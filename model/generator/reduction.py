@@ -129,7 +129,7 @@ class _Tables:
         _require_convergence(self.analyses, syncs)
         self.words = len(automata) // 64 + 1  # of a set of automata
         self.base = offsets(np.array([len(automaton.successor) + 1 for automaton in automata]))
-        self.first_port = offsets(np.array([len(automaton.ports) for automaton in automata]))
+        self.first_port = offsets(np.array([automaton.successor.shape[1] for automaton in automata]))
         self.driven: dict[tuple[int, int], list[int]] = defaultdict(list)  # syncs, by the port that is looked at first
         self.joined: dict[tuple[int, int], list[int]] = defaultdict(list)  # and by their other ports
         self.blockers: dict[tuple[int, int], int] = defaultdict(int)  # of the syncs of each port, as a set
@@ -141,7 +141,9 @@ class _Tables:
                 self.blockers[member] |= sum(1 << a for a, _ in blocking)
 
     def of_syncs(self) -> dict[int, Array]:
-        members = [(a, port) for a, automaton in enumerate(self.automata) for port in range(len(automaton.ports))]
+        members = [
+            (a, port) for a, automaton in enumerate(self.automata) for port in range(automaton.successor.shape[1])
+        ]
         lists = [syncs[member] for member in members for syncs in (self.driven, self.joined)]
         start, first = offsets(np.array(list(map(len, lists)), int)), offsets(np.array(list(map(len, self.syncs))))
         visible = [any(a in self.roots and self.analyses[a].moves[:, p].any() for a, p in sync) for sync in self.syncs]

@@ -7,6 +7,7 @@ Within a transition it starts at its initial value and carries data from one ass
 import contextlib
 import json
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
@@ -28,6 +29,7 @@ from .variables import assign, declare, drop_unread_transients, refuse_out_of_bo
 
 _TYPES: dict[str, ModelType] = {"ma": "ma", "ctmc": "ctmc", "ctmdp": "ctmdp"}
 _CERTAIN = ex.const(1.0)
+_BareStep = tuple[int, str, int]  # an instant edge that has only its source, its action and one target
 
 
 @dataclass
@@ -53,6 +55,24 @@ class _Element:
 
     def is_at(self, number: int) -> Expr:
         return ex.apply("=", ex.var(self.location), ex.const(number)) if self.location.high else ex.TRUE
+
+    def bare_edges(self, steps: Mapping[int, _BareStep]) -> dict[int, Edge]:
+        """Fault trees have tens of thousands of these, in instances of a few automata."""
+        is_at, stay = cache(self.is_at), (Destination(_CERTAIN, ()),)
+        go_to = cache(lambda target: (Destination(_CERTAIN, tuple(self.moves_to(target))),))
+        return {
+            number: Edge(
+                self.index,
+                action,
+                is_at(source),
+                False,
+                None,
+                stay if target == source else go_to(target),
+                f"{self.name}#{number}",
+                f"{self.place}, edge {number}",
+            )
+            for number, (source, action, target) in steps.items()
+        }
 
     def moves_to(self, number: int) -> list[Assignment]:
         return [Assignment(self.location, ex.const(number))] if self.location.high else []
@@ -102,6 +122,8 @@ class _Reader:
         for constant_name, declaration in _by_name(root, "constants").items():
             self._declare_constant(constant_name, declaration)
         self.elements = self._elements()
+        self._may_pause = self.type == "ma" and "nondet-selection" in items(root, "features")
+        self._bare_steps: dict[str, dict[int, _BareStep]] = {}  # by the automaton's name
         self.state_names: dict[str, Term] = {}
         self.selecting: list[tuple[Edge, list[Selection]]] = []
         for title, declaration in _by_name(root, "properties").items():
@@ -180,12 +202,7 @@ class _Reader:
 
     def _pauses(self, edge: Any) -> bool:
         """A timed edge selects its values when it fires, so it passes through an added instant location."""
-        return (
-            self.type == "ma"
-            and "nondet-selection" in items(self.root, "features")
-            and "rate" in edge
-            and _selects(edge)
-        )
+        return self._may_pause and member(edge, "rate", None) is not None and _selects(edge)
 
     def _declare_location(self, element: _Element) -> Expr:
         """Returns the element's initial condition."""
@@ -193,10 +210,8 @@ class _Reader:
         if any(member(place.get("time-progress", {"exp": True}), "exp") is not True for place in locations.values()):
             raise UnsupportedError("time-progress conditions are unsupported")
         element.locations = {name: number for number, name in enumerate(locations)}
-        for edge in items(element.json, "edges"):
-            source = typed(edge, "location", str)
-            if self._pauses(edge):
-                element.pauses += [element.number(source)] * len(typed(edge, "destinations", list))
+        for edge in filter(self._pauses, items(element.json, "edges") if self._may_pause else ()):
+            element.pauses += [element.number(typed(edge, "location", str))] * len(typed(edge, "destinations", list))
         starts = [element.number(name) for name in names(element.json, "initial-locations")]
         if not starts:
             raise InputError("the automaton has no initial location")
@@ -312,11 +327,26 @@ class _Reader:
             )
         return [replace(edge, destinations=tuple(entries)), *edges]
 
+    def _bare_step(self, node: Any, element: _Element) -> _BareStep | None:
+        match node:
+            case {"location": str(source), "action": str(action), "destinations": [{"location": str(target)} as only]}:
+                is_known = action in self.actions and source in element.locations and target in element.locations
+                if self.type == "ma" and is_known and (len(node), len(only)) == (3, 1):
+                    return element.locations[source], action, element.locations[target]
+        return None
+
     def _element_edges(self, element: _Element) -> list[Edge]:
         self.translator.functions = element.functions
         pauses = [len(element.locations) + i for i in range(len(element.pauses))]
-        edges = []
-        for number, node in enumerate(items(element.json, "edges"), 1):
+        nodes, edges = list(enumerate(items(element.json, "edges"), 1)), []
+        if element.json["name"] not in self._bare_steps:
+            steps = ((number, self._bare_step(node, element)) for number, node in nodes)
+            self._bare_steps[element.json["name"]] = {number: step for number, step in steps if step}
+        bare = element.bare_edges(self._bare_steps[element.json["name"]])
+        for number, node in nodes:
+            if number in bare:
+                edges.append(bare[number])
+                continue
             with located(f"{element.place}, edge {number}"):
                 edges += self._edges(node, element, number, pauses)
         for action in () if self._is_lone_automaton() else element.input_enabled:
