@@ -18,7 +18,6 @@ from subreach.model.generator.keys import ranks_among
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.rows import ABSORBING, INSTANT, TIMED, UNEXPLORED, Rows
 from subreach.runtime.arrays import Indices, Keys, Mask, Values, spans
-from subreach.runtime.jit import writable
 from subreach.runtime.monitor import RunMonitor
 from subreach.runtime.threads import ThreadGroup
 from subreach.solver.algorithms import adaptive
@@ -127,13 +126,13 @@ class Block:
         """Returns whether the block borders on the fringe, and whether its minimum can stall."""
         for name in ("_submodel", "_mapping", "_solved", "_keys"):  # the last round's memory goes first
             vars(self).pop(name, None)
-        whole = self._whole = writable(whole)
+        self._whole = whole
         self._monitor = RunMonitor(None, whole.memory_limit, None)
         self._monitor.beside_ray = True
-        automaton, self._keys, ghosts = self._explore(whole, writable(own))
+        automaton, self._keys, ghosts = self._explore(whole, own)
         values = None
         if whole.abstraction:
-            fringe, guide = np.flatnonzero(automaton.kind == UNEXPLORED), writable(whole.abstraction.guide)
+            fringe, guide = np.flatnonzero(automaton.kind == UNEXPLORED), whole.abstraction.guide
             values = FringeValues(
                 whole.abstraction.submodel, fringe, nodes_of(self._generator.frame, guide, self._keys, fringe)
             )

@@ -9,7 +9,6 @@ from subreach.model.definition import ModelDefinition
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.language.properties import Property
 from subreach.runtime.arrays import Array, Indices
-from subreach.runtime.jit import writable
 from subreach.solver.algorithms import greedy
 from subreach.solver.interface import Query
 
@@ -26,7 +25,7 @@ class Sampler:
         if sampling.stream != self._stream:
             self._stream, self._visited = sampling.stream, Visited(self._generator.words)
         sampling = sampling._replace(scheduler=sampling.scheduler._replace(known=known))
-        return simulate_runs(self._generator, writable(sampling), self._visited, first, end)
+        return simulate_runs(self._generator, sampling, self._visited, first, end)
 
     def replay(self, replay_task: ReplayTask, first: int, end: int) -> ReplayCounts:
         return replay_runs(self._generator, replay_task, first, end)
@@ -35,7 +34,7 @@ class Sampler:
         self, model: ModelDefinition, prop: Property, replay_task: ReplayTask, first: int, end: int
     ) -> tuple[int, Outcomes]:
         self._simulator = self._simulator or OutcomeSimulator(self._generator, model, prop)
-        return first, self._simulator.simulate(writable(replay_task), first, end)
+        return first, self._simulator.simulate(replay_task, first, end)
 
     def influences(self, explored: greedy.ExploredModel, states: Indices, query: Query) -> tuple[Array, Array]:
         return states, greedy.influences(explored, states, query)

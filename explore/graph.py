@@ -13,7 +13,6 @@ import numpy as np
 from subreach.model.generator.next_state import THREADED_BATCH, NextStateGenerator
 from subreach.model.rows import INSTANT, UNEXPLORED, Rows, key_order
 from subreach.runtime.arrays import Array, Indices, Keys, enlarged
-from subreach.runtime.jit import writable
 from subreach.solver.submodel.automaton import Automaton
 from subreach.solver.submodel.weights import Weights, new_dictionary, with_room
 
@@ -176,14 +175,14 @@ class Graph:
         self.arrays = GraphArrays(self._keys.index, automaton, dictionary, history, counters)
 
     def add(self, rows: Rows) -> None:
-        rows, done = writable(rows), 0
+        done = 0
         self.build_index()
         while done < len(rows.keys):
             self.make_room()
             done = self.generator.checked(add_rows(self.arrays, self.generator.frame, rows, done, False))
 
     def add_expansion(self, expansion: Expansion, place: Indices, number_at: Indices) -> None:
-        expansion, done = writable(expansion), 0
+        done = 0
         self.drop_index()
         while done < len(expansion.source):
             self.make_room()

@@ -11,7 +11,7 @@ import numpy as np
 from subreach.model.generator.keys import compare_keys, copy_key, hash_key
 from subreach.runtime.arrays import Array, Indices, Keys
 from subreach.runtime.intrinsics import address_of, prefetch
-from subreach.runtime.jit import inline, kernel, writable
+from subreach.runtime.jit import inline, kernel
 
 MOST_KEYS = 2**31 - 2
 _NUMBER_BITS = 0xFFFFFFFF
@@ -100,7 +100,7 @@ def _find_all(index: KeyIndex, keys: Keys, numbers: Indices) -> None:
 def numbers_of(index: KeyIndex, keys: Keys) -> Array:
     """Each key's number, or -1."""
     numbers = np.empty(len(keys), np.int64)
-    _find_all(index, writable(np.ascontiguousarray(keys)), numbers)
+    _find_all(index, np.ascontiguousarray(keys), numbers)
     return numbers
 
 
@@ -147,7 +147,7 @@ class KeySet:
 
     def add(self, keys: Keys, numbers: Indices = _NO_NUMBERS) -> Keys:
         """Returns those of the keys that are new."""
-        before, keys = len(self), writable(np.ascontiguousarray(keys))
+        before, keys = len(self), np.ascontiguousarray(keys)
         while len(keys):  # in parts, since most keys may be known and need no room
             part = max(16_384, len(self) // 4)
             self.reserve(min(part, len(keys)))

@@ -1,36 +1,41 @@
-"""How kernels are compiled and cached.
+"""Kernels: Python functions that run as machine code, from a cache that loads without importing Numba.
 
-Numba's cache notices a change to a kernel's own file only. Here a cache file is named after that file and every
-kernel file that it imports from, so stale machine code is never loaded. The folder belongs to the user, which also
-suits a read-only installation.
+Numba takes longer to import than a small check takes to run, so only `compilation` uses it, and only on a cache miss.
+A cache file is named after the kernel's file and every kernel file that it imports from, so stale machine code is
+never loaded. The folder belongs to the user, which also suits a read-only installation.
+
+A kernel takes numbers, arrays and tuples of those, and returns nothing, a number or a tuple of numbers. Its entry
+point reads one 64-bit word for each number and for the address of each array object.
 """
 
+import ctypes
 import hashlib
-import pickle
+import os
+import struct
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from enum import Enum
-from functools import cache
+from functools import cache, update_wrapper
+from importlib.util import find_spec
 from pathlib import Path
-from types import FunctionType, ModuleType, SimpleNamespace
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
 
 from .cache import cache_folder
+from .machine_code import ENTRY, Loaded, load_object, processor
+from .symbols import Helper
 
 F = TypeVar("F", bound=Callable[..., Any])
-T = TypeVar("T")
 _PACKAGE = __name__.partition(".")[0] + "."
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+_ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p, ctypes.c_char_p)  # it releases the GIL
+_FORMATS = {"int": "q", "bool": "q", "float": "d"}
+_LOCK = threading.RLock()
+_listeners: list[Callable[[], None]] = []
 
 
 def _can_enter_a_kernel(value: Any) -> bool:
@@ -52,102 +57,115 @@ def _digest(module_name: str) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-class _Files:
-    """One file for each signature and processor, named by content alone, so that installations share it.
+@cache
+def _toolchain() -> str:
+    numba = find_spec("numba")
+    files = [Path(str(numba and numba.origin)).with_name("_version.py"), Path(__file__).with_name("compilation.py")]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files)) + repr(processor()).encode()).hexdigest()
 
-    Numba numbers them in an index, in which two processes that write at once can mix them up.
-    """
 
-    def __init__(self, folder: Path, stem: str) -> None:
-        self._folder, self._stem = folder, stem
+def _cached(path: Path) -> bytes | None:
+    """A damaged file is only a missing one."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        return content[32:] if content[:32] == hashlib.sha256(content[32:]).digest() else None
+    return None
 
-    def _path(self, key: Any) -> Path:
-        return self._folder / f"{self._stem}-{hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:16]}"
 
-    def load(self, key: Any) -> Any:
-        return pickle.loads(self._path(key).read_bytes())
-
-    def save(self, key: Any, data: Any) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        scratch = self._folder / uuid.uuid4().hex
+def _save(path: Path, content: bytes) -> None:
+    scratch = path.with_name(uuid.uuid4().hex)
+    with suppress(OSError):  # a full disk costs the next run its warm start, and no more
+        path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            scratch.write_bytes(dumps(data))
-            scratch.replace(self._path(key))
+            scratch.write_bytes(hashlib.sha256(content).digest() + content)
+            os.replace(scratch, path)
         finally:
             scratch.unlink(missing_ok=True)
 
 
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Loads machine code without importing Numba's whole compiler first, which takes most of a second."""
+def _load(function: Callable[..., Any], digest: str, kinds: tuple[Any, ...] | None) -> tuple[Loaded, str]:
+    """And the `struct` format of its results. Without `kinds`, it is a callback."""
+    key = hashlib.sha256(repr((function.__module__, digest, kinds, _toolchain())).encode()).hexdigest()[:24]
+    path = cache_folder() / "kernels" / f"{function.__name__}-{key}"
+    with _LOCK:
+        if (content := _cached(path)) is None:
+            for notify in _listeners:
+                notify()
+            from .compilation import compile_entry
 
+            results, code = compile_entry(function, kinds)
+            _save(path, content := results.encode() + b"\n" + code)
+        header, _, code = content.partition(b"\n")
+        return load_object(code), header.decode()
+
+
+def _flatten(values: tuple[Any, ...], words: list[Any]) -> tuple[Any, ...]:
+    """Appends the words of these arguments, and returns what kind each one is."""
+    kinds: list[Any] = []
+    for value in values:
+        if isinstance(value, np.ndarray):
+            words.append(id(value))
+            kinds.append((value.dtype, value.ndim, value.flags.c_contiguous))
+        elif isinstance(value, tuple):
+            kinds.append((type(value), _flatten(value, words)))
+        else:
+            is_real = isinstance(value, float | np.floating)
+            words.append(value if is_real else int(value))
+            kinds.append("float" if is_real else "bool" if isinstance(value, bool | np.bool_) else "int")
+    return tuple(kinds)
+
+
+def _format(kinds: tuple[Any, ...]) -> str:
+    return "".join(_FORMATS[k] if isinstance(k, str) else _format(k[1]) if len(k) == 2 else "q" for k in kinds)
+
+
+class _Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
-        digest = _digest(function.__module__)
-        self._name, self._py_func = repr(function), function
-        self._cache_path = str(cache_folder() / "kernels")
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / "numba")
-        try:
-            self._impl = self._impl_class(function)
-        finally:
-            numba.config.CACHE_DIR = before
-        self._cache_file = _Files(Path(self._cache_path), f"{self._impl.filename_base}-{digest}")
-        self.enable()
+        update_wrapper(self, function)
+        self._function, self._digest = function, _digest(function.__module__)
+        self._entries: dict[tuple[Any, ...], tuple[Any, struct.Struct, struct.Struct, Loaded]] = {}
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        try:
-            return self._load_overload(signature, context)
-        except (OSError, EOFError, pickle.UnpicklingError):  # a damaged cache is only a missing one
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # a full disk costs the next run its warm start, and no more
-            super().save_overload(signature, compiled)
+    def __call__(self, *args: Any) -> Any:
+        words: list[Any] = []
+        kinds = _flatten(args, words)
+        if kinds not in self._entries:
+            code, returned = _load(self._function, self._digest, kinds)
+            entry = _ENTRY_TYPE(code.address_of(ENTRY))
+            self._entries[kinds] = entry, struct.Struct(_format(kinds)), struct.Struct(returned), code
+        entry, arguments, results, _ = self._entries[kinds]
+        out = ctypes.create_string_buffer(results.size)
+        if entry(arguments.pack(*words), out):
+            raise MemoryError  # kernels raise nothing else
+        values = results.unpack(out)
+        return values if len(values) > 1 else values[0] if values else None
 
 
 def kernel(function: F) -> F:
     """A cached native function that Python calls. It releases the GIL."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    dispatcher._cache = _QuickCache(function)
-    return cast(F, dispatcher)
+    return cast(F, _Kernel(function))
 
 
-def helper(function: F, is_inlined: bool = False) -> F:
+def helper(function: F) -> F:
     """A function for kernels to call. It cannot allocate, and so pays for no reference counts."""
-    options = {"forceinline": is_inlined, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(**options, **_OPTIONS)(function))
+    return cast(F, Helper(function, is_inlined=False))
 
 
 def inline(function: F) -> F:
     """A helper that is copied into its callers."""
-    return helper(function, is_inlined=True)
+    return cast(F, Helper(function, is_inlined=True))
 
 
 @cache
-def callback(function: Callable[[int, int], int]) -> Any:
-    """`function` with the C calling convention; kernels call it by its `.address`."""
-    word = numba.int64
-    compiled = CFunc(function, ((word, word), word), {}, {"_nrt": False, **_OPTIONS})
-    compiled._cache = _QuickCache(function)
-    compiled.compile()
-    return compiled
-
-
-def writable(value: T) -> T:
-    """Kernels only read shared arrays, but Numba would compile them anew for the read-only flag.
-
-    Takes an array, or a named tuple that holds some.
-    """
-    if isinstance(value, tuple) and hasattr(value, "_make"):
-        return cast(T, value._make(map(writable, value)))
-    if not isinstance(value, np.ndarray) or value.flags.writeable:
-        return value
-    interface = value.__array_interface__ | {"data": (value.ctypes.data, False)}
-    return cast(T, np.asarray(SimpleNamespace(__array_interface__=interface, owner=value)))
+def callback(function: Callable[[int, int], int]) -> Loaded:
+    """`function` with the C calling convention; kernels call it by the address of its ENTRY."""
+    return _load(function, _digest(function.__module__), None)[0]
 
 
 @contextmanager
 def on_compile(notify: Callable[[], None]) -> Iterator[None]:
     """Call `notify` whenever a kernel has to be compiled within the block."""
-    listener = type("Notice", (event.Listener,), {"on_start": lambda *_: notify(), "on_end": lambda *_: None})()
-    with event.install_listener("numba:compile", listener):
+    _listeners.append(notify)
+    try:
         yield
+    finally:
+        _listeners.remove(notify)

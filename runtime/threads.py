@@ -10,12 +10,10 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 
 from subreach.runtime.arrays import Array, Indices
 
-from .intrinsics import call_llvm, define, element
+from .intrinsics import call_llvm, define, element, ir, types
 from .jit import inline
 
 T = TypeVar("T")
@@ -27,7 +25,7 @@ _WORK_PER_SLICE = 100_000_000  # about a tenth of a second
 
 
 def _atomic(operation: str) -> Any:
-    def typer(_context: Any, array: Any, index: Any, operand: Any) -> Any:
+    def typer(array: Any, index: Any, operand: Any) -> Any:
         def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
             return builder.atomic_rmw(operation, element(context, builder, array, *args[:2]), args[2], "acq_rel")
 
@@ -40,7 +38,7 @@ _fetch_and_add, _fetch_and_raise = _atomic("add"), _atomic("max")
 
 
 @define
-def _observe(_context: Any, array: Any, index: Any) -> Any:
+def _observe(array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         return builder.load_atomic(element(context, builder, array, *args), "acquire", 8)
 
@@ -48,7 +46,7 @@ def _observe(_context: Any, array: Any, index: Any) -> Any:
 
 
 @define
-def _yield_core(_context: Any) -> Any:
+def _yield_core() -> Any:
     return types.int32(), lambda _c, builder, _s, _args: call_llvm(builder, "sched_yield", ir.IntType(32))
 
 

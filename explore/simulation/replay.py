@@ -15,7 +15,7 @@ from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.rows import ABSORBING, GOAL, INSTANT, UNEXPLORED
 from subreach.runtime.arrays import Array, Keys, Mask
 from subreach.runtime.intrinsics import address_of, int64_at
-from subreach.runtime.jit import inline, kernel, writable
+from subreach.runtime.jit import inline, kernel
 
 from .stepping import DRAWS_PER_STEP, SimulationScheduler, choose, run_stream, step
 
@@ -93,7 +93,6 @@ def _replay(
 def replay_runs(generator: NextStateGenerator, replay_task: ReplayTask, first: int, end: int) -> ReplayCounts:
     watched, counters = KeySet(generator.words), np.zeros(3, np.int64)
     watched.reserve(_WATCHED_STATES)
-    replay_task = writable(replay_task)
     generator.checked(
         _replay(
             generator.frame, replay_task, watched.index, np.zeros(generator.words + 8, np.int64), first, end, counters

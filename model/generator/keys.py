@@ -4,7 +4,7 @@ import numpy as np
 
 from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import address_of, int64_at
-from subreach.runtime.jit import inline, kernel, writable
+from subreach.runtime.jit import inline, kernel
 
 
 @inline
@@ -57,24 +57,22 @@ def partition_of(key: int, words: int, partitions: int) -> int:
 
 
 @kernel
-def _group(keys: Array, partitions: int) -> tuple[Array, Array]:
+def _group(keys: Array, partitions: int, order: Array, start: Array) -> None:
     count, words = keys.shape
     owner = np.empty(count, np.int32)
-    start = np.zeros(partitions + 2, np.int64)
     for i in range(count):
         owner[i] = partition_of(address_of(keys) + 8 * words * i, words, partitions)
         start[owner[i] + 2] += 1
     for partition in range(partitions):
         start[partition + 2] += start[partition + 1]
-    order = np.empty(count, np.int64)
     for i in range(count):
         order[start[owner[i] + 1]] = i
         start[owner[i] + 1] += 1
-    return order, start
 
 
 def indices_by_partition(keys: Array, partitions: int) -> list[Array]:
-    order, start = _group(writable(keys), partitions)
+    order, start = np.empty(len(keys), np.int64), np.zeros(partitions + 2, np.int64)
+    _group(keys, partitions, order, start)
     return np.split(order, start[1:partitions])
 
 
@@ -95,5 +93,5 @@ def _ranks(ordered: Array, keys: Array, ranks: Array) -> None:
 def ranks_among(ordered: Array, keys: Array) -> Array:
     """For each key, how many of the sorted ones come before it."""
     ranks = np.empty(len(keys), np.int64)
-    _ranks(writable(np.ascontiguousarray(ordered)), writable(np.ascontiguousarray(keys)), ranks)
+    _ranks(np.ascontiguousarray(ordered), np.ascontiguousarray(keys), ranks)
     return ranks

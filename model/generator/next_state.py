@@ -2,16 +2,14 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from subreach.model.rows import Rows, concatenate
 from subreach.runtime.arrays import Array
 from subreach.runtime.intrinsics import address_of, float64_at, int32_at, int64_at
-from subreach.runtime.jit import callback, kernel, writable
+from subreach.runtime.jit import callback, kernel
+from subreach.runtime.machine_code import ENTRY, Loaded
 
 from . import composer, lifting, lookup
 from . import frame as fr
@@ -61,19 +59,10 @@ def _test(frame: Array, keys: Array, out: Array) -> int:
     return 0
 
 
-def _generate_code(program: Program) -> tuple[Any, Array]:
-    """The engine that owns the machine code, and each function's address by number."""
-    with global_compiler_lock:  # LLVM's context is shared with Numba
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        level = 1 if program.llvm.count("\n") < _OPTIMISED_LINES else 0
-        target = llvm.Target.from_default_triple().create_target_machine(opt=level, jit=True)
-        module = llvm.parse_assembly(program.llvm)
-        module.verify()
-        engine = llvm.create_mcjit_compiler(module, target)
-        engine.finalize_object()
-        addresses = [engine.get_function_address(f"f{number + 1}") for number in range(program.functions)]
-    return engine, np.array([0, *addresses], np.int64)
+def _generate_code(program: Program) -> tuple[Loaded, Array]:
+    """The machine code, and each function's address by number."""
+    code = Loaded(program.llvm, 1 if program.llvm.count("\n") < _OPTIMISED_LINES else 0)
+    return code, np.array([0, *(code.address_of(f"f{number + 1}") for number in range(program.functions))], np.int64)
 
 
 def _private_copy(table: Array) -> Array:
@@ -87,7 +76,7 @@ class NextStateGenerator:
     def __init__(self, program: Program) -> None:
         self.program, source = program, program.source
         self.words = program.layout.words
-        self._engine, self._addresses = _generate_code(program)
+        self._code, self._addresses = _generate_code(program)
         self._partitions = () if isinstance(source, Composition) else source.partitions()
         functions = source.callbacks if isinstance(source, Composition) else {fr.SUCCESSORS: lookup.look_up}
         self._callbacks = {slot: callback(function) for slot, function in functions.items()}
@@ -124,7 +113,7 @@ class NextStateGenerator:
             fr.TESTS: self._addresses[self.program.tests],
             fr.DISTANCES: self._addresses[self.program.distances],
         }
-        numbers |= {slot: function.address for slot, function in self._callbacks.items()}
+        numbers |= {slot: function.address_of(ENTRY) for slot, function in self._callbacks.items()}
         if isinstance(source, Composition):
             buffers |= {slot: _private_copy(table) for slot, table in source.tables.items()}
             for slot in buffers.keys() & {composer.LAYERS, composer.EDGES, composer.STEPS}:
@@ -153,7 +142,7 @@ class NextStateGenerator:
         return key
 
     def expand(self, keys: Array) -> Rows:
-        keys = writable(np.ascontiguousarray(keys))
+        keys = np.ascontiguousarray(keys)
         parts: list[Rows] = []
         room = _BRANCHES_PER_STATE_GUESS * len(keys)
         while len(keys) or not parts:
@@ -188,11 +177,11 @@ class NextStateGenerator:
     def test(self, keys: Array) -> Array:
         """bool[tests, states]: goal, safe, then the labels that the program was compiled with."""
         out = np.empty((self.program.test_count, len(keys)), np.bool_)
-        self.checked(_test(self.frame, writable(np.ascontiguousarray(keys)), out))
+        self.checked(_test(self.frame, np.ascontiguousarray(keys), out))
         return out
 
     def evaluate(self, keys: Array) -> Array:
         """float64[labels, states], for a program whose labels are real numbers."""
         out = np.empty((self.program.test_count, len(keys)), np.int64)
-        self.checked(_test(self.frame, writable(np.ascontiguousarray(keys)), out))
+        self.checked(_test(self.frame, np.ascontiguousarray(keys), out))
         return out[2:].view(np.float64)

@@ -24,7 +24,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subreach.runtime.arrays import Array, Values
+from subreach.runtime.arrays import Mask, Values
 from subreach.runtime.jit import kernel
 from subreach.solver.interface import LOWER, UPPER, Bounds, Ending, Query, Solution, ValueBounds
 from subreach.solver.numerics import poisson
@@ -63,10 +63,9 @@ def _largest_advantage(matrix: Matrix, peak: Values, values: Values, scale: floa
 
 
 @kernel
-def _reached_at_time_0(matrix: Matrix, root: int) -> Array:
+def _mark_reached_at_time_0(matrix: Matrix, root: int, met: Mask) -> None:
     """The instant nodes that a run can be in at time 0."""
     base = len(matrix.exit_probability)
-    met = np.zeros(len(matrix.choice_start) - 1, np.bool_)
     pending = np.empty(len(met), np.int64)
     met[root - base], pending[0], count = True, root - base, 1
     while count:
@@ -77,7 +76,6 @@ def _reached_at_time_0(matrix: Matrix, root: int) -> Array:
             if node >= 0 and not met[node]:
                 met[node], pending[count] = True, node
                 count += 1
-    return met
 
 
 @dataclass
@@ -213,8 +211,8 @@ class Integration:
         before = policy.copy()
         operator.apply(self.values, 0, BellmanSettings(Mode.CHOOSE, hysteresis=self.hysteresis))
         if self.segments:
-            later = ~_reached_at_time_0(operator.matrix, operator.submodel.root)
-            policy[later] = before[later]
+            _mark_reached_at_time_0(operator.matrix, operator.submodel.root, met := np.zeros(len(policy), bool))
+            policy[~met] = before[~met]
         followed = operator.apply(self.values, 0, BellmanSettings(Mode.FOLLOW))
         achieved, followed = operator.at_root(followed), followed.copy() if self.query.ending else followed
         if final:

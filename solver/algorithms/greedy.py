@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from subreach.model.rows import ABSORBING, GOAL, TIMED, UNEXPLORED
-from subreach.runtime.arrays import Array, Indices
-from subreach.runtime.jit import kernel, writable
+from subreach.runtime.arrays import Array, Indices, Mask
+from subreach.runtime.jit import kernel
 from subreach.solver.interface import Bounds, Query, Solution
 from subreach.solver.registry import find_solver
 from subreach.solver.submodel.assembly import assemble
@@ -28,7 +28,7 @@ class ExploredModel(NamedTuple):
     semantics: Semantics
 
     def solve(self, kind: Array, query: Query) -> Solution:
-        automaton = writable(self.automaton)._replace(kind=kind)
+        automaton = self.automaton._replace(kind=kind)
         kind[~reachable(automaton)] = ABSORBING
         submodel, _ = assemble(automaton, self.order, self.maximise, self.semantics, query.time_bound)
         return find_solver()(submodel, query)
@@ -39,10 +39,15 @@ class ExploredModel(NamedTuple):
         return kind
 
 
+def reachable(automaton: Automaton) -> Mask:
+    _mark_reachable(automaton, seen := np.zeros(len(automaton.kind), bool))
+    return seen
+
+
 @kernel
-def reachable(automaton: Automaton) -> Array:
+def _mark_reachable(automaton: Automaton, seen: Mask) -> None:
     kind, first, end, branch_start, target, _ = automaton
-    seen, pending = np.zeros(len(kind), np.bool_), np.empty(len(kind), np.int32)
+    pending = np.empty(len(kind), np.int32)
     seen[ROOT], pending[0], count = True, ROOT, 1
     while count:
         count -= 1
@@ -52,7 +57,6 @@ def reachable(automaton: Automaton) -> Array:
                 if not seen[successor]:
                     seen[successor], pending[count] = True, successor
                     count += 1
-    return seen
 
 
 def influences(explored: ExploredModel, states: Indices, query: Query) -> Array:

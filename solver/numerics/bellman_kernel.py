@@ -28,7 +28,7 @@ from subreach.solver.submodel.weights import (
     weight_of,
 )
 
-from .lanes import add_scaled, filled, lane, lanes_at, larger, scaled, with_lane
+from .lanes import add_scaled, filled, lane, lanes_at, larger, minus, plus, scaled, with_lane
 
 _FLOOR = 1e-250  # every sum starts here, since subnormal numbers are slow
 _WORST = -1e300
@@ -112,7 +112,7 @@ def _optimise(matrix: Matrix, vectors: Vectors, values: Lanes, begin: int, end: 
         first, last = _rows(matrix, node)
         for row in range(first, last):
             value = _dot(matrix, values, row)
-            best = larger(value + peak[row] if rewarded else value, best)
+            best = larger(plus(value, peak[row]) if rewarded else value, best)
         values[node] = best
 
 
@@ -151,9 +151,9 @@ def _follow(
         values[node] = own
         if tracking != _Tracking.SKIP:
             for row in range(first, last):
-                mixed = add_scaled(scaled(share, (scratch[row - first] - own)), 1 - share, advantage[row])
+                mixed = add_scaled(scaled(share, minus(scratch[row - first], own)), 1 - share, advantage[row])
                 advantage[row] = mixed
-                peak[row] = larger(mixed, peak[row] + forget)
+                peak[row] = larger(mixed, plus(peak[row], forget))
 
 
 @inline

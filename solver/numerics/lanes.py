@@ -4,24 +4,11 @@ Where the two are the same there is one lane, which halves the memory. A kernel 
 is a tuple with one entry for each lane, and all else follows from the type of a pointer.
 """
 
-import operator
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.extending import models, overload, register_model
-
-from subreach.runtime.intrinsics import call_llvm, define
-
-_I32 = ir.IntType(32)
-
-
-class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, count: int) -> None:
-        self.count = count
-        super().__init__(f"subreach_lanes_{count}")
+from subreach.runtime.intrinsics import call_llvm, define, ir, types
 
 
 @cache
@@ -29,38 +16,44 @@ def _vector(count: int) -> Any:
     return ir.VectorType(ir.DoubleType(), count)
 
 
-register_model(_LanesType)(lambda manager, type_: models.PrimitiveModel(manager, type_, _vector(type_.count)))
+@cache
+def _lanes_type(count: int) -> Any:
+    from numba.core.datamodel import models, register_default
+
+    lanes = type(f"Lanes{count}", (types.Type,), {"count": count})
+    register_default(lanes)(lambda manager, type_: models.PrimitiveModel(manager, type_, _vector(count)))
+    return lanes(f"subreach_lanes_{count}")
 
 
 def _broadcast(builder: Any, count: int, number: Any) -> Any:
     vector = _vector(count)(ir.Undefined)
     for side in range(count):
-        vector = builder.insert_element(vector, number, _I32(side))
+        vector = builder.insert_element(vector, number, ir.IntType(32)(side))
     return vector
 
 
 @define
-def lanes_at(_context: Any, like: Any, address: Any) -> Any:
+def lanes_at(like: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.inttoptr(args[1], context.get_value_type(signature.return_type))
 
-    return types.CPointer(_LanesType(len(like)))(like, types.int64), emit
+    return types.CPointer(_lanes_type(len(like)))(like, types.int64), emit
 
 
 @define
-def filled(_context: Any, pointer: Any, number: Any) -> Any:
+def filled(pointer: Any, number: Any) -> Any:
     """`number` in each lane of what `pointer` points to."""
     lanes = pointer.dtype
     return lanes(pointer, types.float64), lambda _c, builder, _s, args: _broadcast(builder, lanes.count, args[1])
 
 
 @define
-def lane(_context: Any, value: Any, index: Any) -> Any:
+def lane(value: Any, index: Any) -> Any:
     return types.float64(value, types.int64), lambda _c, builder, _s, args: builder.extract_element(*args)
 
 
 @define
-def with_lane(_context: Any, value: Any, index: Any, number: Any) -> Any:
+def with_lane(value: Any, index: Any, number: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         return builder.insert_element(args[0], args[2], args[1])
 
@@ -68,7 +61,7 @@ def with_lane(_context: Any, value: Any, index: Any, number: Any) -> Any:
 
 
 @define
-def scaled(_context: Any, factor: Any, value: Any) -> Any:
+def scaled(factor: Any, value: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         return builder.fmul(_broadcast(builder, value.count, args[0]), args[1])
 
@@ -76,7 +69,7 @@ def scaled(_context: Any, factor: Any, value: Any) -> Any:
 
 
 @define
-def add_scaled(_context: Any, total: Any, factor: Any, value: Any) -> Any:
+def add_scaled(total: Any, factor: Any, value: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         count = value.count
         return call_llvm(
@@ -87,24 +80,12 @@ def add_scaled(_context: Any, total: Any, factor: Any, value: Any) -> Any:
 
 
 def _lane_by_lane(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    def typer(_context: Any, left: Any, right: Any) -> Any:
+    def typer(left: Any, right: Any) -> Any:
         return left(left, left), lambda _c, builder, _s, args: emit(builder, *args)
 
     return define(typer)
 
 
 larger = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-
-
-def _overload(operation: Any, implementation: Any) -> None:
-    def choose(left: Any, right: Any) -> Any:
-        def apply(left: Any, right: Any) -> Any:
-            return implementation(left, right)
-
-        return apply if left == right and isinstance(left, _LanesType) else None
-
-    overload(operation, jit_options={"forceinline": True})(choose)
-
-
-_overload(operator.add, _lane_by_lane(lambda builder, a, b: builder.fadd(a, b)))
-_overload(operator.sub, _lane_by_lane(lambda builder, a, b: builder.fsub(a, b)))
+plus = _lane_by_lane(lambda builder, a, b: builder.fadd(a, b))
+minus = _lane_by_lane(lambda builder, a, b: builder.fsub(a, b))

@@ -39,11 +39,9 @@ def _drop_leaving_choices(automaton: Automaton, order: Indices, component: Indic
 
 
 @kernel
-def _route(automaton: Automaton, usable: Mask, members: Indices, owner: int, rank: int) -> Array:
-    """A choice per member that leads to `owner` with probability 1, and `rank` for the owner itself."""
+def _route(automaton: Automaton, usable: Mask, members: Indices, ranks: Indices) -> None:
+    """Gives each member a choice that leads, with probability 1, to the only one that has its rank already."""
     _, first, end, branch_start, target, _ = automaton
-    ranks = np.full(len(members), -1, np.int32)
-    ranks[np.searchsorted(members, owner)] = rank
     left, backward = len(members) - 1, False
     while left:
         backward = not backward
@@ -54,7 +52,6 @@ def _route(automaton: Automaton, usable: Mask, members: Indices, owner: int, ran
                     if ranks[i] < 0 and usable[branch] and ranks[np.searchsorted(members, target[branch])] >= 0:
                         ranks[i] = choice - first[members[i]]
                         left -= 1
-    return ranks
 
 
 @dataclass(frozen=True)
@@ -108,7 +105,9 @@ class EndComponents:
         index = self.exit_start[component] + exit_rank
         owner = int(self.exit_owner[index])
         rank = int(self.exit_choice[index] - self.automaton.first[owner])
-        return members, _route(self.automaton, self.usable, members, owner, rank)
+        ranks = np.where(members == owner, rank, -1).astype(np.int32)
+        _route(self.automaton, self.usable, members, ranks)
+        return members, ranks
 
 
 def find_end_components(
