@@ -13,8 +13,10 @@ from subreach.model.formats.reading import find_property
 from subreach.model.language.expressions import Variable
 from subreach.model.language.properties import Combination, Formula, Property, StateValue
 from subreach.model.language.property_data import fingerprint_of
+from subreach.runtime.jit import on_compile
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.solver.interface import Bounds
+from subreach.solver.warming import warm_solver_beside
 from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import Location
 
@@ -101,6 +103,8 @@ def check_property(
     coordinator, stopped = Coordinator(prop, options, monitor, keep_graph), None
     try:
         with monitor.running(), ExitStack() as stack:
+            if options.thread_count > 1:
+                stack.enter_context(on_compile(warm_solver_beside))
             checkpoint = _open_checkpoint(stack, model, prop, options, monitor)
             if coordinator.prepare(model, checkpoint, shared):
                 pool = open_pool(coordinator.graph.generator, options, monitor, *coordinator.first_roles())

@@ -80,7 +80,8 @@ class _Standalone(_Unoptimised):
         for symbol in (*self._final_module.functions, *self._final_module.global_variables):
             if not symbol.is_declaration and symbol.name != ENTRY and not symbol.name.startswith("llvm."):
                 symbol.linkage = "internal"
-        JITCodeLibrary._optimize_final_module(self)
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
 
     def object_code(self) -> bytes:
         self.finalize()
