@@ -6,7 +6,7 @@ from subreach.solver.algorithms.horizon import with_long_horizons
 from subreach.solver.algorithms.plugin import CustomSolver, plugged_in
 from subreach.solver.submodel.matrix import SubModel
 
-from .algorithms import adaptive, discrete, stiffness, unif
+from .algorithms import adaptive, automatic, discrete, unif
 from .interface import Bounds, Query, Solution, Solver
 
 SOLVERS: dict[str, Solver] = {"adaptive": adaptive.solve, "unif": unif.solve, "discrete": discrete.solve}
@@ -33,5 +33,5 @@ def _with_scheduler(solver: Solver) -> Solver:
 
 def find_solver(choice: str | CustomSolver = "adaptive") -> Solver:
     if choice == "adaptive":
-        return with_long_horizons(stiffness.solve)
+        return with_long_horizons(automatic.solve)
     return with_long_horizons(_with_scheduler(SOLVERS[choice] if isinstance(choice, str) else plugged_in(choice)))

@@ -1,4 +1,4 @@
-"""The default solver: a scheduler that is fixed on each segment of time, and a bound on its regret.
+"""The usual way through time: a scheduler that is fixed on each segment of time, and a bound on its regret.
 
 After Buchholz and Schulz, "Numerical analysis of continuous time Markov decision processes over finite horizons"
 (2011). Notation, beside that of `bellman_kernel`:
@@ -30,10 +30,11 @@ from subreach.solver.interface import LOWER, UPPER, Bounds, Ending, Query, Solut
 from subreach.solver.numerics import poisson
 from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
 from subreach.solver.numerics.bellman_operator import BellmanOperator, threaded_operator
+from subreach.solver.numerics.inflow import is_ctmc
 from subreach.solver.schedulers.policy import empty_history
 from subreach.solver.submodel.matrix import FIRST_TIMED, Matrix, SubModel
 
-from .ctmc_transient import is_ctmc, solve_ctmc
+from .ctmc_transient import solve_ctmc
 
 _TRUNCATION_SHARE = 0.12  # of the precision, on each side
 _AIM = 0.6  # the share of the precision that the regret should take

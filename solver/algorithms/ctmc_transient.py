@@ -25,10 +25,10 @@ from subreach.runtime.jit import kernel
 from subreach.runtime.threads import ThreadGroup, even_split, next_part, slices
 from subreach.solver.interface import UNDERFLOW, Bounds, Query, Solution, widened
 from subreach.solver.numerics import poisson
-from subreach.solver.schedulers.policy import empty_history
-from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, Matrix, SubModel
+from subreach.solver.numerics.inflow import Inflow, add_initial_mass, inflow_of
+from subreach.solver.schedulers.policy import choiceless_history
+from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, SubModel
 from subreach.solver.submodel.weights import (
-    Weights,
     weight_of,
 )
 
@@ -37,36 +37,10 @@ _FIRST_BATCH, _LARGEST_BATCH = 64, 1 << 18
 _MANY_JUMPS = 1e6
 
 
-class _Inflow(NamedTuple):
-    """The transposed matrix."""
-
-    start: Indices  # [nodes + 2]: where each node's incoming branches begin
-    source: Indices  # [branches]
-    weight: Weights  # [branches]
-    stay: Values  # [nodes]: the probability that a jump does not leave the node
-
-
-def is_ctmc(submodel: SubModel) -> bool:
-    return submodel.instant_nodes == 1 and not submodel.has_choices
-
-
-@kernel
-def _transpose(matrix: Matrix, inflow: _Inflow) -> None:
-    start, nodes = inflow.start, len(matrix.exit_probability)
-    for branch in range(matrix.row_start[nodes]):
-        start[matrix.target[branch] + 2] += 1
-    for node in range(nodes):
-        start[node + 2] += start[node + 1]
-    for node in range(nodes):
-        for branch in range(matrix.row_start[node], matrix.row_start[node + 1]):
-            at = start[matrix.target[branch] + 1]
-            inflow.source[at], inflow.weight.code[at] = node, matrix.weight.code[branch]
-            start[matrix.target[branch] + 1] = at + 1
-
-
 @kernel
 def _push(
-    inflow: _Inflow,
+    inflow: Inflow,
+    stay: Values,
     split: Indices,
     masses: Values,
     first: int,
@@ -80,6 +54,7 @@ def _push(
 ) -> None:
     """Makes one jump per row of `absorbed`, starting from x[first] in masses[first % 2].
 
+    `stay` is the probability that a jump does not leave a node.
     `absorbed` is [jumps, 2], for the goal and the fringe. `survival` [jumps] is the probability that each jump is in
     time. `border` lists the nodes with a branch into the fringe, and `visits` [border, 2] sums their mass, and that
     times k. `split` and `border_split` cut the nodes and the border into one part for each thread.
@@ -91,7 +66,7 @@ def _push(
         part = next_part(barrier, i + 1, thread, False)
         while part >= 0:
             for node in range(np.uint64(split[part]), np.uint64(split[part + 1])):
-                total = inflow.stay[node] * old[node]
+                total = stay[node] * old[node]
                 branch, end = np.uint64(inflow.start[node]), np.uint64(inflow.start[node + np.uint64(1)])
                 while branch < end:
                     total += weight_of(inflow.weight, branch) * old[inflow.source[branch]]
@@ -164,14 +139,9 @@ class _TransientAnalysis:
     def __init__(self, submodel: SubModel, query: Query) -> None:
         matrix, nodes = submodel.matrix, submodel.first_instant
         self.submodel, self.query = submodel, query
-        branches = matrix.row_start[nodes]
-        weights = Weights(np.empty(branches, matrix.weight.code.dtype), matrix.weight.table)
-        stay = 1 - matrix.exit_probability
-        self.inflow = _Inflow(np.zeros(nodes + 2, np.uint32), np.empty(branches, np.uint32), weights, stay)
-        _transpose(matrix, self.inflow)
-        self.masses = np.zeros((2, nodes))
-        np.add.at(self.masses[0], matrix.target[branches:], matrix.weight.of(slice(branches, None)))
-        self.border = np.unique(submodel.fringe_transitions.row[submodel.fringe_transitions.row < nodes])
+        self.inflow, self.stay, self.masses = inflow_of(submodel), 1 - matrix.exit_probability, np.zeros((2, nodes))
+        add_initial_mass(submodel, self.masses[0])
+        self.border = np.flatnonzero(np.bincount(submodel.fringe_transitions.row)[:nodes])
         self.visits = np.zeros((len(self.border), 2))
         # A finer solve takes hardly any longer, and saves a second one.
         self.tolerance = max(
@@ -186,7 +156,7 @@ class _TransientAnalysis:
         sums = np.diff(self.inflow.start[: nodes + 1])
         self.rounding = submodel.rounding_per_step(int(sums[FIRST_TIMED:].max(initial=0)))
         self.rounding_in_sinks = submodel.rounding_per_step(int(sums.max()))
-        stay[:FIRST_TIMED] = 0  # the sinks hold what one jump absorbs
+        self.stay[:FIRST_TIMED] = 0  # the sinks hold what one jump absorbs
 
     def _find_decay(self, flow: Values) -> _Decay | None:
         before, after = self.masses[1 - self.step % 2, FIRST_TIMED:], self.masses[self.step % 2, FIRST_TIMED:]
@@ -210,7 +180,15 @@ class _TransientAnalysis:
                 self.query.poll((self.step + first) / self.last_step)
                 state = (self.masses, self.step + first, by_jump[first:last])
                 group.run(
-                    _push, self.inflow, split, *state, self.border, border_split, survival[first:last], self.visits
+                    _push,
+                    self.inflow,
+                    self.stay,
+                    split,
+                    *state,
+                    self.border,
+                    border_split,
+                    survival[first:last],
+                    self.visits,
                 )
             for absorbed in self.by_time:
                 absorbed.add(self.step, by_jump)
@@ -244,6 +222,5 @@ def solve_ctmc(submodel: SubModel, query: Query) -> Solution:
         forward.run(group)
     *earlier, bounds = map(forward.bounds, forward.by_time)
     curve = [Bounds(lower.lower, upper.upper) for lower, upper in earlier]
-    history = empty_history(1)
-    history.record(query.time_bound, np.zeros(1, np.int32))
+    history = choiceless_history(query.time_bound)
     return Solution(bounds, (history, history), query.calibration, curve, forward.hits(), steps=forward.step)

@@ -8,10 +8,10 @@ all runs have ended by then, however large rate times time is.
 from dataclasses import replace
 
 from subreach.solver.interface import Bounds, Query, Solution, Solver
+from subreach.solver.numerics.inflow import is_ctmc
 from subreach.solver.submodel.matrix import SubModel
 
-from . import adaptive, stiffness
-from .ctmc_transient import is_ctmc
+from . import adaptive, automatic
 
 _FIRST_JUMPS, _GROWTH = 64.0, 8.0
 _LEAST_JUMPS, _MOST_WORK = 4096, 5e7  # it gives up once it is past both: transitions times jumps
@@ -33,7 +33,7 @@ def with_long_horizons(solver: Solver, stepper: Solver = adaptive.solve, size: i
         in_reach = jumps <= query.most_jumps
         too_coarse = jumps > _LONG and 8 * jumps * submodel.rounding_per_step() * query.scale > query.precision
         # The solver for chains sees by itself when the runs have ended.
-        if in_reach and (not too_coarse or (solver is stiffness.solve and is_ctmc(submodel))):
+        if in_reach and (not too_coarse or (solver is automatic.solve and is_ctmc(submodel))):
             return solver(submodel, query)
         taken, most = (
             _FIRST_JUMPS,

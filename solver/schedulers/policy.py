@@ -70,6 +70,13 @@ def empty_history(nodes: int) -> PolicyHistory:
     return PolicyHistory(np.full(nodes, -1, np.int32))
 
 
+def choiceless_history(time_bound: float) -> PolicyHistory:
+    """Of a chain, whose only instant node is the root."""
+    history = empty_history(1)
+    history.record(time_bound, np.zeros(1, np.int32))
+    return history
+
+
 @dataclass(frozen=True)
 class StateMapping:
     """Where the instant nodes of a sub-model come from, and the choices that were settled in making it."""

@@ -1,0 +1,68 @@
+"""The default solver, which chooses the way through time: uniformised jumps, series, or implicit segments.
+
+Work is counted, not timed, so that the choice is the same on every machine. Where there are many jumps they still
+get a first try, since they end early if the values settle.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+from subreach.solver.interface import Query, Solution
+from subreach.solver.numerics.bellman_operator import threaded_operator
+from subreach.solver.numerics.inflow import is_ctmc
+from subreach.solver.submodel.matrix import SubModel
+
+from . import adaptive
+from .ctmc_series import SeriesAnalysis, allowed_error
+
+_SERIES_JUMPS, _SERIES_WORK = 100, 2e7  # below these, a series would not pay
+_STIFF_JUMPS, _STIFF_WORK = 20_000, 3e8  # nor would loading SciPy and factorising
+_LEAST_IMPLICIT_STEPS = 8_000  # it takes at least as long as so many jumps
+_FIRST_TRY = 2.0  # times the root of the jumps
+_WORK_WITH_CHOICES = 4  # times that of a chain
+
+
+class _UnsettledError(Exception):
+    pass
+
+
+def _if_it_settles(submodel: SubModel, query: Query, most_jumps: float) -> Solution | None:
+    def poll(done: float) -> None:
+        query.poll(done)
+        if done * submodel.rate * query.time_bound > most_jumps:
+            raise _UnsettledError
+
+    with suppress(_UnsettledError):
+        return adaptive.solve(submodel, replace(query, poll=poll))
+    return None
+
+
+def _implicitly(submodel: SubModel, query: Query, most_work: float) -> Solution | None:
+    from subreach.solver.numerics.galerkin import ShiftedSystems
+
+    from .implicit import ImplicitIntegration, TooMuchWorkError, expected_work
+
+    systems = ShiftedSystems(submodel)
+    if expected_work(submodel, systems) < most_work:
+        with suppress(TooMuchWorkError), threaded_operator(submodel, query) as operator:
+            return ImplicitIntegration(operator, query, systems, most_work).solution()
+    return None
+
+
+def solve(submodel: SubModel, query: Query) -> Solution:
+    jumps, step = (
+        submodel.rate * query.time_bound,
+        (submodel.size + 20) * (1 + (_WORK_WITH_CHOICES - 1) * submodel.has_choices),
+    )
+    if query.ending or query.goes_on or submodel.stages[:, 2].any() or submodel.exact is not None:
+        return adaptive.solve(submodel, query)
+    is_stiff, series = jumps > _STIFF_JUMPS and jumps * step > _STIFF_WORK, None
+    solution = _if_it_settles(submodel, query, _FIRST_TRY * math.sqrt(min(jumps, 1e7))) if is_stiff else None
+    suits_series = not solution and is_ctmc(submodel) and jumps > _SERIES_JUMPS and jumps * step > _SERIES_WORK
+    if suits_series and (allowed := allowed_error(submodel, query)):
+        series = SeriesAnalysis(submodel, query, allowed)
+        solution = series.run(_LEAST_IMPLICIT_STEPS + _STIFF_WORK / step if is_stiff else math.inf)
+    if is_stiff and not solution:
+        solution = _implicitly(submodel, query, step * (series.steps_left() if series else jumps))
+    return solution or (series and series.run()) or adaptive.solve(submodel, query)

@@ -1,0 +1,49 @@
+"""The transposed matrix of a chain, by which a distribution is pushed forward."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subreach.runtime.arrays import Indices, Values
+from subreach.runtime.jit import kernel
+from subreach.solver.submodel.matrix import Matrix, SubModel
+from subreach.solver.submodel.weights import Weights
+
+
+class Inflow(NamedTuple):
+    start: Indices  # [nodes + 2]: where each node's incoming branches begin
+    source: Indices  # [branches]
+    weight: Weights  # [branches]
+
+
+def is_ctmc(submodel: SubModel) -> bool:
+    return submodel.instant_nodes == 1 and not submodel.has_choices
+
+
+@kernel
+def _transpose(matrix: Matrix, inflow: Inflow) -> None:
+    start, nodes = inflow.start, len(matrix.exit_probability)
+    for branch in range(matrix.row_start[nodes]):
+        start[matrix.target[branch] + 2] += 1
+    for node in range(nodes):
+        start[node + 2] += start[node + 1]
+    for node in range(nodes):
+        for branch in range(matrix.row_start[node], matrix.row_start[node + 1]):
+            at = start[matrix.target[branch] + 1]
+            inflow.source[at], inflow.weight.code[at] = node, matrix.weight.code[branch]
+            start[matrix.target[branch] + 1] = at + 1
+
+
+def inflow_of(submodel: SubModel) -> Inflow:
+    matrix, nodes = submodel.matrix, submodel.first_instant
+    branches = matrix.row_start[nodes]
+    weights = Weights(np.empty(branches, matrix.weight.code.dtype), matrix.weight.table)
+    inflow = Inflow(np.zeros(nodes + 2, np.uint32), np.empty(branches, np.uint32), weights)
+    _transpose(matrix, inflow)
+    return inflow
+
+
+def add_initial_mass(submodel: SubModel, masses: Values) -> None:
+    matrix = submodel.matrix
+    from_root = slice(matrix.row_start[submodel.first_instant], None)
+    np.add.at(masses, matrix.target[from_root], matrix.weight.of(from_root))
