@@ -189,7 +189,12 @@ class Coordinator:
             graph.close()
         values = self._abstraction.values(graph) if self._abstraction else None
         submodel, mapping = assemble(
-            graph.automaton, graph.order(), maximise, self.options.semantics, self.prop.time_bound, values
+            graph.automaton,
+            graph.order_of_explored() if graph.fringe else graph.order(),
+            maximise,
+            self.options.semantics,
+            self.prop.time_bound,
+            values,
         )
         if self.criterion.is_qualitative:
             automaton = values.without_hopeless_states(graph.automaton) if values else graph.automaton

@@ -11,9 +11,9 @@ from typing import Protocol
 import numpy as np
 
 from subreach.model.generator.next_state import THREADED_BATCH, NextStateGenerator
-from subreach.model.rows import INSTANT, UNEXPLORED, Rows, key_order
+from subreach.model.rows import INSTANT, TIMED, UNEXPLORED, Rows, key_order
 from subreach.runtime.arrays import Array, Indices, Keys, enlarged
-from subreach.solver.submodel.automaton import Automaton
+from subreach.solver.submodel.automaton import ROOT, Automaton
 from subreach.solver.submodel.weights import Weights, new_dictionary, with_room
 
 from .keyset import MOST_KEYS, KeySet
@@ -31,7 +31,7 @@ from .linking import (
 )
 
 SLICE = 200_000  # states between two looks at the limits
-_COSTLY = 10  # times fewer for such a generator
+_COSTLY = 5  # times fewer for such a generator
 WIDE_BATCH = 10_000  # states; fewer are not worth the messages to the shards
 _STATES_PER_MESSAGE = 100_000  # that many keys are indexed in the time that the shards take for a narrow batch
 NEVER = 1 << 62
@@ -101,6 +101,13 @@ class Graph:
         order: Indices = np.zeros(self.states, np.int32 if self.states <= MOST_KEYS else np.int64)
         np.add(key_order(self.keys[1:]), 1, out=order[1:], casting="unsafe")
         return order
+
+    def order_of_explored(self) -> Indices:
+        """The same for the states that a matrix can hold. The others follow."""
+        is_explored = self.kind >= TIMED
+        is_explored[ROOT] = False
+        states, others = (np.flatnonzero(flags).astype(np.int32) for flags in (is_explored, ~is_explored))
+        return np.concatenate([others[:1], states[key_order(self.keys[states])], others[1:]])
 
     def explored_keys(self, since: int = 0) -> Keys:
         return self.keys[self.arrays.history[since : self.explored]]
@@ -202,7 +209,8 @@ class Graph:
         self._narrow_batches += is_narrow
         is_cheaper_here = self._keys.is_indexed or self._narrow_batches * _STATES_PER_MESSAGE > self.states
         if self.shards is None or (is_narrow and is_cheaper_here and self.states < MOST_KEYS // 2):
-            self.add(self.generator.expand_on_threads(keys, self._threads))
+            for rows in self.generator.expand_on_threads(keys, self._threads):
+                self.add(rows)
         elif len(keys):
             self.shards.expand(self, keys)
 

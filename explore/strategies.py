@@ -32,6 +32,8 @@ _OFF_POLICY_SHARE = 0.1
 _MOST_POOR_ROUNDS = 2
 _IGNORED_SHARE = 0.1  # of the width: what the fringe states that are passed over may add to the gap
 _NEGLIGIBLE_SHARE = 1e-2  # of the width: a sampled run ends where its bound is lower
+_COSTLY_ROUND, _FARTHEST_END = 20_000, 16  # states, and a factor on them
+_HOPELESS = 1000  # times the width: with so much mass on the fringe, a solve would not come close
 _SLOW_GROWTH = 0.1  # below this, a sampling is followed by one with twice the runs
 
 
@@ -153,6 +155,15 @@ def _promising_hits(current: ExplorationRound, solved: Solved) -> FringeHits:
     return FringeHits(hits.state[kept], mass[kept], hits.time[kept])
 
 
+def _is_bound_to_run_out(current: ExplorationRound, before: tuple[int, int], rest: FringeHits) -> bool:
+    """Whether the fringe still holds far too much mass, while its share of the states falls towards an early end."""
+    explored, fringe = current.graph.explored, current.graph.fringe
+    if current.is_guided or not (_COSTLY_ROUND < explored > before[0] > 0 and fringe):
+        return False
+    share, fall = fringe / explored, (before[1] / before[0] - fringe / explored) / math.log(explored / before[0])
+    return share < fall * math.log(_FARTHEST_END) and rest.probability.sum() > _HOPELESS * current.aim
+
+
 def _auto(current: ExplorationRound) -> None:
     graph, exploration, solved = current.graph, current.exploration, current.solved
     if solved:
@@ -173,6 +184,7 @@ def _auto(current: ExplorationRound) -> None:
         closing, wanted = None, _FIRST_STATES + len(initial)
     wanted = min(wanted, current.explored_limit)
     to_sample = int((wanted - graph.explored) * _SAMPLED_SHARE)
+    before = graph.explored, graph.fringe
     search = BestFirst(graph, hits, current.time_bound, current.guide)
     search.expand((graph.explored + 3 * (wanted - to_sample)) // 4, current.poll)
     earlier_fringe = graph.fringe
@@ -181,14 +193,17 @@ def _auto(current: ExplorationRound) -> None:
     if graph.fringe < max(0 if closing else earlier_fringe, _THIN_FRINGE * graph.explored):
         search.expand(min(2 * wanted, current.explored_limit) - to_sample, current.poll)
     starts = search.remaining()
+    if not closing and _is_bound_to_run_out(current, before, starts):
+        search.expand(min(_FARTHEST_END * graph.explored, current.explored_limit) - to_sample, current.poll)
+        starts = search.remaining()
     if len(starts.state) and (to_sample or current.nsim):
         runs = current.nsim or math.ceil(to_sample / exploration.states_per_run)
         starts = starts._replace(time=np.minimum(starts.time, current.time_bound))
         keys, _ = current.sample(current.sampling_task(starts, None, _FRINGE_RUN_STEPS), runs)
-        before = graph.explored
-        if before + len(keys) <= current.explored_limit:
+        explored = graph.explored
+        if explored + len(keys) <= current.explored_limit:
             graph.expand_all(keys, current.poll)
-            exploration.states_per_run = max(_LEAST_STATES_PER_RUN, (graph.explored - before) / runs)
+            exploration.states_per_run = max(_LEAST_STATES_PER_RUN, (graph.explored - explored) / runs)
         else:
             search.expand(current.explored_limit, current.poll)
 

@@ -61,8 +61,19 @@ def take(rows: Rows, indices: Indices) -> Rows:
 
 
 def key_order(keys: Keys) -> Array:
-    """The permutation that sorts distinct keys."""
-    return np.argsort(keys[:, 0]) if keys.shape[1] == 1 else np.lexsort(keys.T[::-1])
+    """The permutation that sorts distinct keys. Words whose values span little are joined, to be sorted at once."""
+    if keys.shape[1] == 1 or not len(keys):
+        return np.argsort(keys[:, 0])
+    columns: list[Array] = []
+    room = 0
+    for word, low, high in zip(keys.T, keys.min(axis=0).tolist(), keys.max(axis=0).tolist(), strict=True):
+        bits = (high - low).bit_length()
+        if columns and bits <= room:
+            columns[-1], room = columns[-1] << bits | (word - low), room - bits
+        else:
+            columns.append(word - low if bits < 64 else word)
+            room = 63 - bits
+    return np.argsort(columns[0]) if len(columns) == 1 else np.lexsort(columns[::-1])
 
 
 def sorted_keys(keys: Keys) -> Array:

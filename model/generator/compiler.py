@@ -20,7 +20,7 @@ from . import frame as fr
 from .dispatch import emit_dispatch
 from .llvm_text import Function, Module
 
-_MANY_EDGES = 200
+_MANY_EDGES, _MANY_SYNCS = 48, 8
 
 
 @dataclass(frozen=True)
@@ -212,5 +212,5 @@ def compile_network(network: Network, module: Module) -> Composition:
     }
     numbers = {co.LEVELS: len(levels), co.WIDE_WORDS: layout.wide_words, co.IS_CTMDP: network.type == "ctmdp"}
     places = [edge.place for edge, _, _ in wiring.edges]
-    callbacks, is_costly = {fr.SUCCESSORS: co.compose}, len(edges) > _MANY_EDGES
+    callbacks, is_costly = {fr.SUCCESSORS: co.compose}, len(edges) > _MANY_EDGES or len(wiring.syncs) > _MANY_SYNCS
     return Composition(callbacks, tables, numbers, list(actions), places, wiring.widest_state(), is_costly)

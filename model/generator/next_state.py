@@ -1,6 +1,7 @@
 """A Program loaded into this process: the one interface to a model for everything above it."""
 
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -18,8 +19,8 @@ from .program import Program
 
 _OPTIMISED_LINES = 12_000  # beyond this, LLVM's quick code generator saves more than its slower code costs
 _LINE_WORDS = 16  # padding that keeps two threads' scratch tables off one cache line
-_BRANCHES_PER_STATE_GUESS = 12
-THREADED_BATCH = 200  # costly states
+_BRANCHES_PER_STATE_GUESS = 32
+THREADED_BATCH, _STATES_PER_PIECE = 1000, 2000  # of costly states
 
 
 @kernel
@@ -144,7 +145,7 @@ class NextStateGenerator:
     def expand(self, keys: Array) -> Rows:
         keys = np.ascontiguousarray(keys)
         parts: list[Rows] = []
-        room = _BRANCHES_PER_STATE_GUESS * len(keys)
+        room = min(self.program.source.widest_state, _BRANCHES_PER_STATE_GUESS) * len(keys) + 1
         while len(keys) or not parts:
             rows = Rows(
                 keys,
@@ -164,15 +165,12 @@ class NextStateGenerator:
             keys, room = keys[done:], 2 * room
         return concatenate(parts)
 
-    def expand_on_threads(self, keys: Array, threads: int) -> Rows:
-        """The same rows, and the same first fault."""
+    def expand_on_threads(self, keys: Array, threads: int) -> Iterator[Rows]:
+        """The same rows in pieces, and the same first fault. Later pieces are made while the caller works on one."""
         if threads == 1 or len(keys) < THREADED_BATCH:
-            return self.expand(keys)
-        if self._helpers is None:
-            self._helpers = ThreadPoolExecutor(threads - 1, "subreach-generator")
-        first, *others = np.array_split(keys, threads)
-        helping = [self._helpers.submit(self.expand, part) for part in others]
-        return concatenate([self.expand(first), *(helper.result() for helper in helping)])
+            return iter([self.expand(keys)])
+        self._helpers = self._helpers or ThreadPoolExecutor(threads, "subreach-generator")
+        return self._helpers.map(self.expand, np.array_split(keys, max(threads, len(keys) // _STATES_PER_PIECE)))
 
     def test(self, keys: Array) -> Array:
         """bool[tests, states]: goal, safe, then the labels that the program was compiled with."""
