@@ -26,7 +26,7 @@ _TELLING_GAP = 0.7  # a wider one says nothing about how many states are needed
 _AIMED_SHARE = 0.4  # of the width, for the gap
 _SAMPLED_SHARE = 1 / 16  # of a round's new states; expanding best-first is cheaper for the rest
 _FRINGE_RUN_STEPS, _LEAST_STATES_PER_RUN = 48, 8.0
-_THIN_FRINGE = 0.03  # relative to the explored states
+_THIN_FRINGE, _THICK_FRINGE = 0.03, 0.4  # relative to the explored states
 # Mass for the choices not taken. Without it the optimistic scheduler meets their fringes one round at a time.
 _OFF_POLICY_SHARE = 0.1
 _MOST_POOR_ROUNDS = 2
@@ -156,12 +156,24 @@ def _promising_hits(current: ExplorationRound, solved: Solved) -> FringeHits:
 
 
 def _is_bound_to_run_out(current: ExplorationRound, before: tuple[int, int], rest: FringeHits) -> bool:
-    """Whether the fringe still holds far too much mass, while its share of the states falls towards an early end."""
+    """Whether the fringe still holds far too much mass, while its share of the states falls towards an early end.
+
+    A thin fringe says nothing: with few dimensions, its share falls as fast in a model that has no end.
+    """
     explored, fringe = current.graph.explored, current.graph.fringe
     if current.is_guided or not (_COSTLY_ROUND < explored > before[0] > 0 and fringe):
         return False
     share, fall = fringe / explored, (before[1] / before[0] - fringe / explored) / math.log(explored / before[0])
-    return share < fall * math.log(_FARTHEST_END) and rest.probability.sum() > _HOPELESS * current.aim
+    return _THICK_FRINGE < share < fall * math.log(_FARTHEST_END) and rest.probability.sum() > _HOPELESS * current.aim
+
+
+def _run_out(current: ExplorationRound) -> None:
+    """Breadth-first, which is the cheapest order, for as long as the fringe's share stays below where it began."""
+    graph, first_share = current.graph, None
+    limit = min(4 * _FARTHEST_END * graph.explored, current.explored_limit)
+    while graph.fringe and graph.explored < limit and graph.fringe <= (first_share or math.inf) * graph.explored:
+        graph.expand_breadth_first(min(limit, 2 * graph.explored), current.poll)
+        first_share = first_share or graph.fringe / graph.explored
 
 
 def _auto(current: ExplorationRound) -> None:
@@ -194,9 +206,8 @@ def _auto(current: ExplorationRound) -> None:
         search.expand(min(2 * wanted, current.explored_limit) - to_sample, current.poll)
     starts = search.remaining()
     if not closing and _is_bound_to_run_out(current, before, starts):
-        search.expand(min(_FARTHEST_END * graph.explored, current.explored_limit) - to_sample, current.poll)
-        starts = search.remaining()
-    if len(starts.state) and (to_sample or current.nsim):
+        _run_out(current)
+    elif len(starts.state) and (to_sample or current.nsim):
         runs = current.nsim or math.ceil(to_sample / exploration.states_per_run)
         starts = starts._replace(time=np.minimum(starts.time, current.time_bound))
         keys, _ = current.sample(current.sampling_task(starts, None, _FRINGE_RUN_STEPS), runs)

@@ -258,7 +258,7 @@ def solve_with(operator: BellmanOperator, query: Query) -> Solution:
 
 
 def solve(submodel: SubModel, query: Query) -> Solution:
-    if is_ctmc(submodel) and not (query.goes_on or query.ending):
-        return solve_ctmc(submodel, query)
+    if is_ctmc(submodel) and not (query.goes_on or query.ending) and (solution := solve_ctmc(submodel, query)):
+        return solution
     with threaded_operator(submodel, query) as operator:
         return solve_with(operator, query)

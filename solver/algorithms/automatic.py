@@ -15,11 +15,13 @@ from subreach.solver.submodel.matrix import SubModel
 
 from . import adaptive
 from .ctmc_series import SeriesAnalysis, allowed_error
+from .ctmc_transient import solve_ctmc
 
 _SERIES_JUMPS, _SERIES_WORK = 100, 2e7  # below these, a series would not pay
 _STIFF_JUMPS, _STIFF_WORK = 20_000, 3e8  # nor would loading SciPy and factorising
 _LEAST_IMPLICIT_STEPS = 8_000  # it takes at least as long as so many jumps
 _FIRST_TRY = 2.0  # times the root of the jumps
+_PATIENCE = 20  # times that, for a chain that is seen to settle: series would take about as many steps
 _WORK_WITH_CHOICES = 4  # times that of a chain
 
 
@@ -33,6 +35,8 @@ def _if_it_settles(submodel: SubModel, query: Query, most_jumps: float) -> Solut
         if done * submodel.rate * query.time_bound > most_jumps:
             raise _UnsettledError
 
+    if is_ctmc(submodel):
+        return solve_ctmc(submodel, query, _PATIENCE * most_jumps)
     with suppress(_UnsettledError):
         return adaptive.solve(submodel, replace(query, poll=poll))
     return None

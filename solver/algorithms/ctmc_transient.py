@@ -35,6 +35,7 @@ from subreach.solver.submodel.weights import (
 _NEGLIGIBLE = 1e-270  # smaller masses are dropped, since subnormal numbers are slow
 _FIRST_BATCH, _LARGEST_BATCH = 64, 1 << 18
 _MANY_JUMPS = 1e6
+_LEAST_PATIENCE = 20  # this part of it is spent before the trend is believed
 
 
 @kernel
@@ -153,6 +154,7 @@ class _TransientAnalysis:
         ]
         self.step, self.last_step = 0, self.by_time[-1].counts[-1]
         self.decay: _Decay | None = None
+        self._last_look, self.settles_at = (0, math.inf), 0.0  # if the residual goes on falling as it does
         sums = np.diff(self.inflow.start[: nodes + 1])
         self.rounding = submodel.rounding_per_step(int(sums[FIRST_TIMED:].max(initial=0)))
         self.rounding_in_sinks = submodel.rounding_per_step(int(sums.max()))
@@ -164,16 +166,24 @@ class _TransientAnalysis:
         loss = min(0.5, max(0.0, 1 - float(after.sum()) / total)) if total > 0 else 0.0
         residual = float(np.abs(after - (1 - loss) * before).sum()) + total * self.rounding
         decay = _Decay(self.step - 1, loss, flow, residual)
+        excess = math.log(max(self._decay_error(decay) / (4 * self.tolerance), 1e-300))
+        earlier_step, earlier_excess = self._last_look
+        fall = (earlier_excess - excess) / (self.step - earlier_step)
+        self.settles_at = self.step + excess / fall if fall > 0 else math.inf
+        self._last_look = self.step, excess
         return decay if self._decay_error(decay) <= 4 * self.tolerance else None
 
     def _decay_error(self, decay: _Decay) -> float:
         return decay.residual * float(decay.kept(np.array(self.last_step - decay.step)))
 
-    def run(self, group: ThreadGroup) -> None:
+    def run(self, group: ThreadGroup, patience: float) -> bool:
+        """Gives up once the chain does not look like settling within `patience` jumps."""
         nodes = self.submodel.first_instant
         split = even_split(self.inflow.start[: nodes + 1] + 3 * np.arange(nodes + 1), 0, nodes, group.threads)
         border_split = np.searchsorted(self.border, split)
         while self.step < self.last_step and not self.decay:
+            if self.settles_at > patience and self.step > patience / _LEAST_PATIENCE:
+                return False
             batch = min(self.last_step - self.step, max(_FIRST_BATCH, self.step // 8), _LARGEST_BATCH)
             by_jump, survival = np.empty((batch, FIRST_TIMED)), self.by_time[-1].in_time(self.step, self.step + batch)
             for first, last in slices(batch, self.submodel.size):
@@ -198,6 +208,7 @@ class _TransientAnalysis:
             left = max(0.0, self.by_time[-1].mean - self.step)
             later = self.masses[self.step % 2, self.border] * self.decay.kept(np.array(left))
             self.visits += np.outer(later, [1, self.step + min(left / 2, 1 / (self.decay.loss + 1e-300))])
+        return True
 
     def bounds(self, absorbed: _Absorbed) -> tuple[Bounds, Bounds]:
         if (exact := self.submodel.exact) is not None:
@@ -216,10 +227,11 @@ class _TransientAnalysis:
         return visits[:, 0], visits[:, 1] / (self.submodel.rate or 1.0)
 
 
-def solve_ctmc(submodel: SubModel, query: Query) -> Solution:
+def solve_ctmc(submodel: SubModel, query: Query, patience: float = math.inf) -> Solution | None:
     forward = _TransientAnalysis(submodel, query)
     with ThreadGroup(query.threads, submodel.size) as group:
-        forward.run(group)
+        if not forward.run(group, patience):
+            return None
     *earlier, bounds = map(forward.bounds, forward.by_time)
     curve = [Bounds(lower.lower, upper.upper) for lower, upper in earlier]
     history = choiceless_history(query.time_bound)

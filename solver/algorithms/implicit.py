@@ -26,6 +26,7 @@ _POLICY_ITERATIONS = 3
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 30.0  # a new length needs new factors
 _FIRST_SHARE = 1 / 64  # of the time bound
 _USUAL_FACTORISATIONS, _USUAL_SOLVES = 8, 60
+_USUAL_NOISE = 8.0  # times the rounding of as many plain jumps
 _LONGEST_CALL = 5e9  # work; a factorisation cannot be interrupted
 
 
@@ -80,6 +81,8 @@ class ImplicitIntegration(Integration):
         step = float((np.abs(jump) / room).max()) if room.min() > 0 else math.inf
         above, below, noise = ((rates * length + [step, step, 0]) * (1 + 1e-9)).tolist()
         share = length / self.total + 3 / (self.segments + 6) ** 2  # these sum to less than 2
+        # Beyond this, rounding comes from values that rise steeply, and a shorter segment has less of it.
+        noise = min(noise, _USUAL_NOISE * self.operator.submodel.rounding_per_step(8) * (length + DEGREE**2))
         excess = max(above, below) / (self._allowed * share + 2 * noise + 1e4 * ROUNDING_UNIT)
         after = _Lane(coefficients[-1], lane.policy, lane.above + above, lane.below + below, excess)
         return after, defect - np.outer(AT_START / length, jump)
