@@ -8,13 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .checking import check as check
+    from .checking import sweep as sweep
     from .cli.report.page import write_report as write_report
     from .jobs.build import Built as Built
     from .jobs.build import build as build
-    from .jobs.check import check as check
     from .jobs.export import export as export
     from .jobs.parameter_sweep import Point as Point
-    from .jobs.parameter_sweep import sweep as sweep
     from .jobs.reduce import Reduction as Reduction
     from .jobs.reduce import reduce as reduce
     from .jobs.result import Result as Result
@@ -41,13 +41,13 @@ if TYPE_CHECKING:
 _NAMES_BY_MODULE = {
     "cli.report.page": ["write_report"],
     "jobs.build": ["Built", "build"],
-    "jobs.check": ["check"],
+    "checking": ["check", "sweep"],
     "jobs.export": ["export"],
     "runtime.progress": ["Progress"],
     "jobs.reduce": ["Reduction", "reduce"],
     "jobs.result": ["Result"],
     "jobs.simulate": ["Estimate", "simulate"],
-    "jobs.parameter_sweep": ["Point", "sweep"],
+    "jobs.parameter_sweep": ["Point"],
     "model.language.builder": ["ModelBuilder"],
     "model.definition": ["Model"],
     "runtime.errors": [

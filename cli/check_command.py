@@ -2,25 +2,20 @@
 
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
-from subreach.jobs.parameter_sweep import Point, sweep, values_in
-from subreach.jobs.result import Result, record_of
+from subreach.jobs.check import stopped_before_reading
+from subreach.jobs.options import CheckOptions, from_keywords
+from subreach.jobs.parameter_sweep import Point, swept_points, values_in
 from subreach.runtime.credentials import redacted
 from subreach.runtime.errors import InputError, MissingConstantsError, UnsupportedError
 from subreach.storage.loading import input_files
-from subreach.storage.location import Location
-from subreach.storage.outputs import is_same_file, output_path
 
 from .display import display
 from .output import BAD_INPUT, FAILED, STOPPED, complain, show
+from .output_files import OutputFiles
 from .tables import print_csv_row, print_table_row
-
-if TYPE_CHECKING:
-    from subreach.cli.report.page import Report
-
-_NOTHING_YET = {"lower": 0.0, "upper": 1.0, "converged": False, "stopped": "interrupted", "explored": 0, "rounds": 0}
 
 
 @dataclass(frozen=True)
@@ -31,20 +26,6 @@ class Outputs:
     csv: bool
     quiet: bool
     arguments: Sequence[str]  # the whole command line, for the report
-
-    def refuse_early(self, several: bool, inputs: Sequence[str], store: str | None) -> None:
-        if self.json and self.csv:
-            raise InputError("choose one of --json and --csv")
-        if self.scheduler and several:
-            raise InputError("a scheduler is for one property and one value of each constant", "--scheduler-out")
-        taken = {"standard output": "/dev/stdout", "standard error": "/dev/stderr"}
-        taken |= {"--store": Location.of(store).address} if store else {}
-        for flag, path in (("--scheduler-out", self.scheduler), ("--report", self.report)):
-            if path:
-                output_path(path, inputs)
-                for other in (name for name, place in taken.items() if is_same_file(path, place)):
-                    raise InputError(f"{flag} and {other} would overwrite each other", path)
-                taken[flag] = path
 
 
 class _Printer:
@@ -105,46 +86,31 @@ def _summary(points: Sequence[Point]) -> dict[str, Any]:
     return {"converged": converged, "seconds": seconds, "results": results}
 
 
-def _new_report(arguments: Sequence[str]) -> "Report":
-    from subreach.cli.report.page import Report
-
-    return Report(shlex.join(["subreach", *map(redacted, arguments)]))
-
-
-def _save_scheduler(result: Result, path: str) -> None:
-    if record_of(result).has_solution:
-        result.scheduler.save(path)
-    else:
-        complain(f"{path}: not written, since the run was stopped before it had a scheduler")
-
-
-def run_check(model: str, asked: Sequence[str], options: dict[str, Any], outputs: Outputs) -> int:
-    swept = [name for name, text in options["constants"].items() if values_in(name, text) and ":" in text]
-    outputs.refuse_early(bool(swept) or len(asked) > 1, input_files(model, options["properties"]), options["store"])
-    printer, report = _Printer(outputs, swept, asked), _new_report(outputs.arguments) if outputs.report else None
-    interrupted = False
+def run_check(model: str, asked: Sequence[str], flags: dict[str, Any], outputs: Outputs) -> int:
+    constants, properties = flags.pop("constants"), flags.pop("properties")
+    swept = [name for name, text in constants.items() if values_in(name, text) and ":" in text]
+    if outputs.json and outputs.csv:
+        raise InputError("choose one of --json and --csv")
+    files, printer = OutputFiles(outputs.scheduler, outputs.report, complain), _Printer(outputs, swept, asked)
+    command = shlex.join(["subreach", *map(redacted, outputs.arguments)])
+    files.open(bool(swept) or len(asked) > 1, input_files(model, properties), flags["store"], command)
+    options, interrupted = from_keywords(CheckOptions, flags), False
     try:
         with display(outputs.quiet) as progress:
             # None stands for the model's only or default property.
-            for point in sweep(model, asked or ([None] if outputs.scheduler else None), progress=progress, **options):
+            wanted: Sequence[str | None] = asked or [None] * bool(outputs.scheduler)
+            for point in swept_points(model, wanted, constants, properties, replace(options, progress=progress)):
                 if progress:
                     progress.clear()
                 printer.add(point.without_states())
-                if outputs.scheduler and point.result:
-                    _save_scheduler(point.result, outputs.scheduler)
-                if report:
-                    report.add(point, in_detail=not swept)
+                files.add(point, in_detail=not swept)
                 del point  # its states would stay in memory throughout the next one
     except KeyboardInterrupt:
         interrupted = True
-        if not (printer.points or swept or outputs.csv):
-            show(
-                _NOTHING_YET | {"seconds": 0.0},
-                ["[0, 1]", "stopped (interrupted) before the first bounds"],
-                outputs.json,
-            )
+        if not (printer.points or swept):
+            only = asked[0] if len(asked) == 1 else None
+            printer.add(Point({}, None, stopped_before_reading(model, only, {}, options, "interrupted", 0.0), None))
     finally:
         status = printer.finish()
-    if report and outputs.report and any(point.result for point in printer.points):
-        report.write(outputs.report)
+    files.close()
     return STOPPED if interrupted else status

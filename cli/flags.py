@@ -1,6 +1,9 @@
 """The command line's options, in the groups that commands share."""
 
+import os
+import re
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar
 
 import click
@@ -31,6 +34,9 @@ def _parse_constants(_context: click.Context, _option: click.Parameter, texts: t
     constants: dict[str, str] = {}
     for entry in (entry for text in texts for entry in text.split(",") if entry.strip()):
         name, equals, given = (part.strip() for part in entry.partition("="))
+        if constants and re.fullmatch(r"[\d.:eE+-]+", entry.strip()):
+            advice = "write a decimal point, as in 0.5, and several values as a range, such as 1:2:9"
+            raise InputError(f"a comma stands before '{entry}', but only separates constants; {advice}", "--constants")
         if not (name and equals and given):
             raise InputError(f"'{entry}' is not of the form NAME=VALUE", "--constants")
         if name in constants:
@@ -40,15 +46,29 @@ def _parse_constants(_context: click.Context, _option: click.Parameter, texts: t
 
 
 def property_(help_: str, multiple: bool = False) -> Callable[[F], F]:
-    return value("-p --property", "NAME|FORMULA", help_, multiple=multiple)
+    return value("-p --property", "NAME|N|FORMULA", help_, multiple=multiple)
 
 
 def epsilon(default: float) -> Callable[[F], F]:
     return value("--epsilon", "WIDTH", "The width of the interval.", float, default=default)
 
 
+def _with_one_property_file(command: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(command)
+    def call(property_file: str | None, properties: str | None, **options: Any) -> Any:
+        if property_file and properties:
+            raise InputError(f"there are two property files, {property_file} and {properties}; give one")
+        if property_file and "[" in property_file and not os.path.exists(property_file):
+            raise InputError(f"'{property_file}' is not a file; give a formula with -p")
+        return command(properties=property_file or properties, **options)
+
+    return call
+
+
 model = _group(
+    _with_one_property_file,
     click.argument("model"),
+    click.argument("property_file", metavar="[PROPERTIES]", required=False),
     value("-c --constants", "K=24,SPEED=8", "Values for constants.", multiple=True, callback=_parse_constants),
     value("--properties", "FILE", "A PRISM property file."),
 )

@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import os
+import shlex
 import signal
 import sys
 import warnings
@@ -11,11 +12,12 @@ from typing import Any
 
 import click
 
+from subreach.runtime.awaiting import has_abandoned_calls
 from subreach.runtime.credentials import redacted
 from subreach.runtime.errors import InputError, StoppedError, SubreachError
 from subreach.runtime.wording import counted, interval_text
 
-from . import flags
+from . import flags, habits
 from .output import BAD_INPUT, FAILED, STOPPED, complain, description_lines, show
 
 
@@ -25,6 +27,7 @@ def commands() -> None:
     """The best or worst probability of reaching a goal in time, for CTMDPs, Markov automata and CTMCs.
 
     MODEL is a file (PRISM, JANI, IMCA, DRN, UMB), a store, or a family: polling, erlang, ftwc, gfs or sjs.
+    PROPERTIES is a PRISM property file. PRISM's -const, -pf and -prop, and Storm's --prop, work as they do there.
 
     \b
     Example:
@@ -62,6 +65,7 @@ def check(model: str, property: tuple[str, ...], **options: Any) -> int:
     \b
     Examples:
       subreach check model.prism -c K=24,SPEED=8 -p 'Pmax=? [F<=2 "one_empty"]' --epsilon 0.01
+      subreach check model.sm model.csl -const N=3,T=0:100:300 -prop 2
       subreach check polling -c capacity=4:2:10 --epsilon 0.01 --csv --report sweep.html
     """
     from .check_command import Outputs, run_check
@@ -124,7 +128,8 @@ def simulate(json: bool, quiet: bool, **options: Any) -> int:
     answer = f"{found.estimate:.6g}, in {interval_text(found.lower, found.upper)}"
     effort = f"{counted(found.runs, 'run')} in {found.seconds:.2f} s"
     effort += f", stopped ({found.stopped})" if found.stopped else ""
-    show(vars(found), [found.property, f"  {answer} with {100 * found.confidence:g}% confidence", f"  {effort}"], json)
+    lines = [f"{answer} with {100 * found.confidence:g}% confidence", effort, *(f"note: {n}" for n in found.notes)]
+    show(vars(found), [found.property, *(f"  {line}" for line in lines)], json)
     return STOPPED if found.stopped else 0
 
 
@@ -194,10 +199,32 @@ def info(json: bool, **options: Any) -> None:
     show(description, description_lines(description), json)
 
 
+def _flags_with_a_value(name: str) -> list[str]:
+    options = (option for option in commands.commands[name].params if isinstance(option, click.Option))
+    return [flag for option in options if not option.is_flag for flag in option.opts]
+
+
 def run(arguments: list[str]) -> int:
     """Runs one command line, and returns its exit status."""
+    first = arguments[0] if arguments else "--help"
+    name, words = (first, arguments[1:]) if first in commands.commands else (None, arguments)
+    with_value = _flags_with_a_value(name or "check")
+    advice = habits.advice_on(words, with_value)
+    if not (name or advice) and os.path.isfile(first):
+        advice = f"a command comes first, as in: subreach check {shlex.join(map(redacted, arguments))}"
+    if advice and not advice.startswith("-p"):  # which may be short for -p and a name
+        complain(advice)
+        return BAD_INPUT
+    status = _run(arguments, name, with_value)
+    if advice and status == BAD_INPUT:
+        complain(advice)
+    return status
+
+
+def _run(arguments: list[str], name: str | None, with_value: list[str]) -> int:
     try:
-        return int(commands.main(arguments, "subreach", standalone_mode=False, obj=tuple(arguments)) or 0)
+        words = [name, *habits.translated(arguments[1:], with_value)] if name else arguments
+        return int(commands.main(words, "subreach", standalone_mode=False, obj=tuple(arguments)) or 0)
     except click.ClickException as error:
         shown = io.StringIO()
         error.show(shown)
@@ -214,6 +241,11 @@ def run(arguments: list[str]) -> int:
         return FAILED
 
 
+def _leave_at_once(status: int) -> None:
+    sys.stdout.flush()
+    os._exit(status)
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # like Ctrl-C, until a job takes both over
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the solver's cores
@@ -223,4 +255,8 @@ def main() -> None:
     # Collecting among Numba's many objects, as they are imported and again at exit, takes longer than a small check.
     gc.set_threshold(200_000, 20, 20)
     atexit.register(gc.freeze)
-    sys.exit(run(sys.argv[1:]))
+    status = FAILED
+    # This one runs last. The libraries must not be torn down under a call that is still running.
+    atexit.register(lambda: _leave_at_once(status) if has_abandoned_calls() else None)
+    status = run(sys.argv[1:])
+    sys.exit(status)

@@ -1,13 +1,13 @@
 """The round loop, Algorithm 1 of the paper: explore, solve both sub-models, and repeat until their bounds meet."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
 from subreach.explore.abstraction.bound import Abstraction, FringeBound
-from subreach.explore.abstraction.influence import variables_without_influence, without_variables
+from subreach.explore.abstraction.influence import variables_without_influence, with_shorter_keys, without_variables
 from subreach.explore.graph import Graph
 from subreach.explore.strategies import STRATEGIES, ExplorationRound
 from subreach.explore.valuation import Valuation, limits_of, reachable_where
@@ -16,6 +16,7 @@ from subreach.model.generator.compiler import Composition
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.generator.reduction import reduced
+from subreach.model.language.expressions import Expr
 from subreach.model.language.properties import Property
 from subreach.runtime.errors import InputError, StoreError, UnsupportedError
 from subreach.runtime.monitor import RunMonitor, Stop
@@ -32,7 +33,7 @@ from .capacity import Capacity
 from .checkpoint import Checkpoint, RunState
 from .expansion import ShardedKeys
 from .pool import Cluster, Pool, Role
-from .precision import UNKNOWN_SIZE, SolverTuning, Step, StoppingCriterion
+from .precision import UNKNOWN_SIZE, SolverTuning, Step, criterion_for, is_plain
 from .sampling import sample
 from .settings import Method
 from .workers import PARTITIONS, open_pool
@@ -73,17 +74,20 @@ class Coordinator:
     _capacity: Capacity
     _qualitative: Bounds
 
-    def __init__(self, prop: Property, options: Method, monitor: RunMonitor, keep_graph: bool = False) -> None:
-        self._keep_graph, self._on_workers = keep_graph, False
+    def __init__(
+        self,
+        prop: Property,
+        options: Method,
+        monitor: RunMonitor,
+        keep_graph: bool = False,
+        earlier_times: Sequence[float] = (),
+    ) -> None:
+        self._keep_graph, self._earlier_times, self._on_workers = keep_graph, earlier_times, False
         self.prop, self.options, self.monitor = prop, options, monitor
-        # One minus a probability has no relative accuracy, so that is left to an objective.
-        self._is_plain = prop.is_time_bounded_reachability and not (prop.is_negated and options.relative)
+        self._is_plain = is_plain(prop, options)
         if not self._is_plain and options.solver != "adaptive":
             raise UnsupportedError("only the adaptive solver answers more than time-bounded reachability")
-        threshold = prop.threshold if prop.is_boolean else None
-        self.criterion = StoppingCriterion(
-            options.epsilon, options.relative, threshold, prop.is_qualitative, self._is_plain and prop.is_negated
-        )
+        self.criterion = criterion_for(prop, options)
         self.run_state = (
             RunState() if prop.is_probability else RunState(tuning=SolverTuning(UNKNOWN_SIZE, UNKNOWN_SIZE))
         )
@@ -187,18 +191,17 @@ class Coordinator:
         is_finished = graph.explored > _LARGE_GRAPH and not (graph.fringe or self._keep_graph)
         if is_finished:
             graph.close()
-        values = self._abstraction.values(graph) if self._abstraction else None
-        submodel, mapping = assemble(
-            graph.automaton,
-            graph.order_of_explored() if graph.fringe else graph.order(),
-            maximise,
-            self.options.semantics,
-            self.prop.time_bound,
-            values,
+        awaited, abstraction, time_bound = self.monitor.awaited, self._abstraction, self.prop.time_bound
+        values = awaited(partial(abstraction.values, graph)) if abstraction else None
+        order = graph.order_of_explored if graph.fringe else graph.order
+        submodel, mapping = awaited(
+            lambda: assemble(graph.automaton, order(), maximise, self.options.semantics, time_bound, values)
         )
         if self.criterion.is_qualitative:
             automaton = values.without_hopeless_states(graph.automaton) if values else graph.automaton
-            self._qualitative = self.criterion.answer(qualitative_bounds(automaton, maximise, self.prop.time_bound))
+            self._qualitative = self.criterion.answer(
+                awaited(lambda: qualitative_bounds(automaton, maximise, time_bound))
+            )
         if is_finished:
             graph.drop_rows()
         can_explore = len(submodel.fringe_transitions.row) > 0
@@ -206,7 +209,7 @@ class Coordinator:
 
     def _assemble_objective(self, valuation: Valuation) -> tuple[Callable[[Query], Solved], bool]:
         if self.criterion.is_qualitative:
-            self._qualitative = valuation.qualitative_bounds()
+            self._qualitative = self.monitor.awaited(valuation.qualitative_bounds)
         return valuation.objective().solve, self.graph.fringe > 0
 
     def _assemble_on_workers(self, cluster: Cluster) -> tuple[Callable[[Query], Solved], bool]:
@@ -244,6 +247,7 @@ class Coordinator:
             query = Query(time_bound, tuning.precision, tuning.scale, self._aim(), tuning.calibration)
             query = replace(
                 query,
+                earlier_times=() if self._on_workers else self._earlier_times,
                 threads=self.options.thread_count,
                 poll=monitor.poll,
                 relative_precision=self.criterion.relative_precision,
@@ -267,11 +271,19 @@ class Coordinator:
             monitor.report("round")
         return step
 
+    def _generator(
+        self, model: ModelDefinition, distances: Sequence[Expr] = (), reduction: Composition | None = None
+    ) -> NextStateGenerator:
+        goal, safe = self.prop.goal, self.prop.safe
+        return self.monitor.awaited(
+            lambda: NextStateGenerator(compile_model(model, goal, safe, distances=distances, reduced=reduction))
+        )
+
     def _worth_dropping(self, model: ModelDefinition) -> list[str]:
         """A small model stays whole, so that all of its faults are found and its scheduler names whole states."""
-        dropped = variables_without_influence(model, self.prop)
+        dropped = self.monitor.awaited(partial(variables_without_influence, model, self.prop))
         if dropped:
-            whole = Graph(NextStateGenerator(compile_model(model, self.prop.goal, self.prop.safe)), model.initial)
+            whole = Graph(self._generator(model), model.initial)
             whole.expand_breadth_first(min(_SMALL_MODEL, self.options.max_states or _SMALL_MODEL), self.monitor.poll)
         return dropped if dropped and whole.fringe else []
 
@@ -282,7 +294,8 @@ class Coordinator:
             raise StoreError("the stored run left out variables, so --explore full cannot go on; choose another folder")
         may_reduce = not state.round and options.fringe == "auto" and options.explore != "full"
         is_wanted = state.is_reduced or (may_reduce and self._is_plain and not prop.filter)
-        reduction = reduced(model, (prop.goal, prop.safe), state.is_reduced) if is_wanted else None
+        reduce = partial(reduced, model, (prop.goal, prop.safe), state.is_reduced)
+        reduction = self.monitor.awaited(reduce) if is_wanted else None
         state.is_reduced = reduction is not None
         if may_reduce and not reduction:
             state.dropped = self._worth_dropping(model)
@@ -319,8 +332,8 @@ class Coordinator:
             shared.graph and shared.explored_for == explored_for and shared.graph.keeps_rows and not shared.graph.fringe
         ):
             shared.graph = None  # its memory goes first
-            program = compile_model(model, prop.goal, prop.safe, distances=self._bound.distances, reduced=reduction)
-            shared.graph = Graph(NextStateGenerator(program), model.initial, self.options.thread_count)
+            generator = self._generator(model, self._bound.distances, reduction)
+            shared.graph = Graph(generator, model.initial, self.options.thread_count)
             shared.explored_for = explored_for
         return shared.graph
 
@@ -341,9 +354,11 @@ class Coordinator:
             self.verdict = self.criterion.verdict(Bounds(self.reached.lower, self.reached.upper))
         reduction = self._choose_reductions(model)
         model = without_variables(model, self.run_state.dropped) if self.run_state.dropped else model
+        if options.fringe == "auto" and self._is_plain and not (checkpoint or reduction):
+            model = with_shorter_keys(model)
         # A solver of the user's may count on a model without choices staying one.
         is_enabled = self._is_plain and options.fringe == "auto" and isinstance(options.solver, str) and not reduction
-        self._bound = FringeBound(model, prop, is_enabled)
+        self._bound = self.monitor.awaited(partial(FringeBound, model, prop, is_enabled))
         self.graph = self._take_graph(model, reduction, shared if shared and not checkpoint else SharedGraph())
         self._capacity, self._is_ctmdp = Capacity(self.graph, self.monitor), model.type == "ctmdp"
         if not self._is_plain:

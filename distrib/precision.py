@@ -8,8 +8,10 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from subreach.model.language.properties import Threshold
+from subreach.model.language.properties import Property, Threshold
 from subreach.solver.interface import UNDERFLOW, Bounds, Solution
+
+from .settings import Method
 
 Step = Literal["done", "refine", "explore", "stuck"]
 _COARSEST = 0.05
@@ -17,6 +19,7 @@ UNKNOWN_SIZE = 1e300  # as a precision or a scale, before anything is known of a
 _FINEST = 100 * UNDERFLOW
 _GAP_SHARE = 0.7  # of the aim; with a smaller gap, solving more finely is cheaper than exploring
 _GAP_PER_PRECISION = 20
+_WATCHED_RANGE = 10
 _FINEST_SHARE = 1 / 16  # of epsilon: no solve needs to be finer than that, relative to its value
 
 
@@ -60,9 +63,15 @@ class StoppingCriterion:
         least, largest = min(answer.least_size, UNKNOWN_SIZE), min(answer.largest_size, UNKNOWN_SIZE)
         return max(_FINEST, self._width(least or largest * min(1.0, math.sqrt(largest) / self.epsilon)))
 
+    def _least_settled(self, solution: Solution) -> Bounds:
+        """Of the time bounds that are worth this run's effort. A much smaller value is cheaper in a run of its own."""
+        least = solution.interval.least_size / _WATCHED_RANGE if self.relative else 0.0
+        watched = [] if self.threshold else [bounds for bounds in solution.curve if bounds.least_size >= least]
+        return next((b for b in (solution.interval, *watched) if not self.is_met(self.answer(b))), solution.interval)
+
     def next_step(self, solution: Solution, tuning: SolverTuning, can_explore: bool) -> Step:
         """Also updates `tuning` for the next solve."""
-        interval, error, gap = solution.interval, solution.solver_error, solution.exploration_gap
+        interval, error, gap = self._least_settled(solution), solution.solver_error, solution.exploration_gap
         if self.is_met(self.answer(interval)):
             return "done"
         aim, allowed = (
@@ -85,3 +94,13 @@ class StoppingCriterion:
         )
         tuning.calibration = solution.calibration
         return step
+
+
+def is_plain(prop: Property, options: Method) -> bool:
+    """Whether it needs no objective. One minus a probability has no relative accuracy, so that does."""
+    return prop.is_time_bounded_reachability and not (prop.is_negated and options.relative)
+
+
+def criterion_for(prop: Property, options: Method) -> StoppingCriterion:
+    threshold, is_complement = prop.threshold if prop.is_boolean else None, is_plain(prop, options) and prop.is_negated
+    return StoppingCriterion(options.epsilon, options.relative, threshold, prop.is_qualitative, is_complement)

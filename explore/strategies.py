@@ -33,6 +33,7 @@ _MOST_POOR_ROUNDS = 2
 _IGNORED_SHARE = 0.1  # of the width: what the fringe states that are passed over may add to the gap
 _NEGLIGIBLE_SHARE = 1e-2  # of the width: a sampled run ends where its bound is lower
 _COSTLY_ROUND, _FARTHEST_END = 20_000, 16  # states, and a factor on them
+_LEAST_COSTLY_GROWTH = 1.2
 _HOPELESS = 1000  # times the width: with so much mass on the fringe, a solve would not come close
 _SLOW_GROWTH = 0.1  # below this, a sampling is followed by one with twice the runs
 
@@ -134,7 +135,8 @@ def _closing_growth(current: ExplorationRound, gap: float) -> float | None:
         explored / max(1, exploration.last_explored)
     )
     needed = (math.log(min(gap, _AIMED_SHARE * current.aim)) / math.log(gap)) ** (1 / min(1.0, max(0.2, power)))
-    return max(_LEAST_GROWTH, needed) if needed <= _MOST_GROWTH else None
+    least = _LEAST_COSTLY_GROWTH if explored > 10 * _COSTLY_ROUND else _LEAST_GROWTH
+    return max(least, needed) if needed <= _MOST_GROWTH else None
 
 
 def _promising_hits(current: ExplorationRound, solved: Solved) -> FringeHits:

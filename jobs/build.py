@@ -28,7 +28,7 @@ from subreach.storage.tables import encode_keys, read_keys
 from subreach.storage.writer import StoreWriter, open_store
 
 from .export import own_labels
-from .options import JobKeywords, JobOptions, from_keywords, require_count
+from .options import JobKeywords, JobOptions, from_keywords, load_within_limits, require_count
 
 _MOST_PARTITIONS = 4096
 _MOST_SHARES = 256
@@ -123,7 +123,7 @@ def build(
         raise InputError(f"a store has at most {_MOST_PARTITIONS} partitions")
     settings, location = from_keywords(JobOptions, options), Location.of(out)
     monitor = settings.new_monitor()
-    loaded = load_definition(model, constants, properties)
+    loaded = load_within_limits(monitor, location.name, lambda: load_definition(model, constants, properties))
     labels, rewards = own_labels(loaded), readable(loaded.scope.rewards)
     try:
         with monitor.running(), ExitStack() as stack:

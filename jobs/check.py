@@ -1,18 +1,24 @@
 """`check`: one model, one property, one interval."""
 
-from collections.abc import Iterator, Mapping
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 from subreach.distrib.checkpoint import Checkpoint, open_checkpoint
 from subreach.distrib.coordinator import Coordinator, SharedGraph
+from subreach.distrib.settings import Method
 from subreach.distrib.workers import open_pool
-from subreach.model.definition import Model, ModelDefinition
+from subreach.model.definition import Model, ModelDefinition, definition_of
 from subreach.model.formats.reading import find_property
-from subreach.model.language.expressions import Variable
+from subreach.model.language.builder import ModelBuilder
+from subreach.model.language.constants import parse_value
+from subreach.model.language.expressions import FALSE, Variable
 from subreach.model.language.properties import Combination, Formula, Property, StateValue
 from subreach.model.language.property_data import fingerprint_of
+from subreach.runtime.credentials import redacted
 from subreach.runtime.jit import on_compile
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.solver.interface import Bounds
@@ -21,15 +27,20 @@ from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import Location
 
 from .combination import check_combination
-from .options import CheckKeywords, CheckOptions, from_keywords
+from .options import CheckOptions
 from .result import Result, RunRecord
 
 _SMALL_BESIDE_EPSILON = 10
 _LISTED_VARIABLES = 8
-_EXTREMES = {
-    True: {"max": "best", "min": "worst"},
-    False: {"max": "largest", "min": "smallest"},
-}  # of probabilities or not
+_PROBABILITY = re.compile(r"\s*P\s*(min|max)?\s*(=\s*\?|[<>][^\[]*)\s*\[([^\[\]]|\[[^\[\]]*\])*\]\s*;?\s*")
+# Of probabilities, and of other values.
+_EXTREMES = {True: {"max": "best", "min": "worst"}, False: {"max": "largest", "min": "smallest"}}
+SMALL_NOTE = "the lower bound is small beside epsilon; --relative gives significant digits"
+
+
+def is_small(answer: Bounds, prop: Property, options: Method) -> bool:
+    has_few_digits = answer.least_size < min(_SMALL_BESIDE_EPSILON * options.epsilon, 0.9 * answer.largest_size)
+    return has_few_digits and not (options.relative or prop.threshold)
 
 
 def _notes(model: ModelDefinition, coordinator: Coordinator, stopped: str | None) -> Iterator[str]:
@@ -49,9 +60,8 @@ def _notes(model: ModelDefinition, coordinator: Coordinator, stopped: str | None
     if last_solve and last_solve.solved.can_stall:
         yield "the minimum lets a scheduler stay on a cycle of instant transitions for ever, and so miss the goal"
     answer = Bounds(reached.lower, reached.upper)
-    is_small = answer.least_size < min(_SMALL_BESIDE_EPSILON * options.epsilon, 0.9 * answer.largest_size)
-    if is_small and not (stopped or options.relative or prop.threshold):
-        yield "the lower bound is small beside epsilon; --relative gives significant digits"
+    if is_small(answer, prop, options) and not stopped:
+        yield SMALL_NOTE
     yield from coordinator.monitor.remarks
     if stopped == "precision limit":
         yield (
@@ -99,8 +109,9 @@ def check_property(
     monitor: RunMonitor,
     shared: SharedGraph | None = None,
     keep_graph: bool = False,
+    earlier_times: Sequence[float] = (),
 ) -> Result:
-    coordinator, stopped = Coordinator(prop, options, monitor, keep_graph), None
+    coordinator, stopped = Coordinator(prop, options, monitor, keep_graph, earlier_times), None
     try:
         with monitor.running(), ExitStack() as stack:
             if options.thread_count > 1:
@@ -152,38 +163,40 @@ def check_formula(
     return check_property(model, formula, options, monitor, shared, keep_graph)
 
 
-def check(
-    model: Model | PathLike,
-    property: str | None = None,
-    *,
-    constants: Mapping[str, Any] | None = None,
-    properties: PathLike | None = None,
-    **options: Unpack[CheckKeywords],
+def stopped_before_reading(
+    model: object,
+    asked: object,
+    constants: Mapping[str, Any] | None,
+    options: CheckOptions,
+    reason: str,
+    seconds: float,
 ) -> Result:
-    """Bounds the value of a property, such as the best probability of reaching a goal in time.
+    """All that is known of the value is what the text of the property says of its kind."""
+    text, name = "" if asked is None else str(asked), redacted(str(getattr(model, "name", model)))
+    lower, upper = (0.0, 1.0) if _PROBABILITY.fullmatch(text) else (-math.inf, math.inf)
+    no_model = definition_of(ModelBuilder("ctmc", name).build())
+    record = RunRecord(no_model, Property(text, "max", StateValue(FALSE)), options, (), (), None, is_read=False)
+    notes, timings = ("nothing is known of the value yet",), {"loading": seconds}
+    given = {key: parse_value(key, value) for key, value in (constants or {}).items()}
+    return Result(
+        lower, upper, False, None, reason, 0, 0, seconds, name, given, text, "every state", notes, timings, record
+    )
 
-    A limit or Ctrl-C ends the run early. The bounds still hold, and the result's `stopped` says why.
 
-    Args:
-        model: A Model, or anything that `load` reads.
-        constants, properties: As for `load`.
-        property: A formula, or the name of one. A model with a single or a default property needs none.
-        epsilon: The width of the interval; 1e-4 unless given. With `relative`, as a share of the lower bound.
-        semantics: "early" or "late": whether a CTMDP may change its action while it waits.
-        solver: "adaptive", "unif", "discrete", or a function of a `Problem` and a width.
-        explore: "auto", "uniform", "optimal" or "full". `nsim` fixes the runs of a round, and `seed` their numbers.
-        fringe: "auto" bounds unexplored states from the model's structure, and "trivial" by 0 and 1.
-        store: A folder or s3:// URI to commit each round to. `resume` continues the run that is there.
-        solve_on: "head", "workers", or "auto" for the workers once the head is outgrown.
-        time_limit, memory_limit, max_states: In seconds, GB and explored states.
-        workers, address, threads: How many Ray workers, the cluster to join, and the threads of this process.
-        progress: A function that is called with a `Progress` a few times a second.
+def load_and_check(
+    model: Model | PathLike,
+    asked: str | int | None,
+    constants: Mapping[str, Any] | None,
+    properties: PathLike | None,
+    options: CheckOptions,
+) -> Result:
+    def read() -> tuple[ModelDefinition, Formula]:
+        loaded = load_definition(model, constants, properties, [asked])
+        return loaded, find_property(loaded, asked)
 
-    >>> result = subreach.check("polling", 'Pmax=? [F<=2 "one_empty"]', constants={"capacity": 8})
-    >>> round(result.lower, 2), result.converged
-    (0.72, True)
-    """
-    settings = from_keywords(CheckOptions, options)
-    monitor = settings.new_monitor()
-    loaded = load_definition(model, constants, properties)
-    return check_formula(loaded, find_property(loaded, property), settings, monitor)
+    monitor = options.new_monitor()
+    try:
+        question = monitor.load(read)
+    except Stop as stop:
+        return stopped_before_reading(model, asked, constants, options, stop.reason, monitor.seconds)
+    return check_formula(*question, options, monitor)

@@ -19,9 +19,12 @@ from subreach.solver.schedulers.scheduler import Scheduler, scheduler_table, val
 from subreach.solver.solved import SolvedSubModel
 from subreach.solver.submodel.automaton import ROOT
 
+from .rules import Decisions
+
+_GOLDEN_RATIO = 0.6180339887498949
+
 
 def _table(
-    model: ModelDefinition,
     variables: Sequence[Variable],
     graph: Graph,
     states: Array,
@@ -38,7 +41,7 @@ def _table(
     chosen = policy_from_entries(len(states), item, until, np.append(policy.rank[entries], np.zeros_like(silent)))
     actions = graph.actions(np.repeat(states, np.diff(chosen.start)), chosen.rank)
     names = pa.array(graph.generator.program.source.action_names, pa.string()).take(actions)
-    return scheduler_table(model.layout, variables, graph.keys[states], chosen, names, time_bound)
+    return scheduler_table(graph.generator.program.layout, variables, graph.keys[states], chosen, names, time_bound)
 
 
 def make_scheduler(
@@ -55,36 +58,62 @@ def make_scheduler(
         "property": formula_to_data(prop),
         "semantics": semantics,
         "identifying": [variable.name for variable in variables if not variable.derived],
-        "initial": values_of(model.layout, initial),
+        "initial": values_of(graph.generator.program.layout, initial),
         "bounds": [side if abs(side) < np.inf else str(side) for side in last_solve.answer],
         "reduced": last_solve.is_reduced and len(states) > 0,
     }
     return Scheduler(
-        _table(model, variables, graph, states[key_order(graph.keys[states])], policy, prop.time_bound), about, model
+        _table(variables, graph, states[key_order(graph.keys[states])], policy, prop.time_bound), about, model
     )
 
 
-def busiest_decisions(
-    model: ModelDefinition, variables: Sequence[Variable], last_solve: LastSolve, count: int
-) -> list[dict[str, Any]]:
-    """The states in which the scheduler decides most often, each with its expected visits and its time intervals."""
-    assert isinstance(last_solve.solved, SolvedSubModel | SolvedObjective)
-    states, visits = last_solve.solved.decision_visits()
-    policy, time_bound = last_solve.solved.policy(optimistic=False), last_solve.solved.query.time_bound
-    ranking = np.argsort(-visits, kind="stable")
-    ranking = ranking[(visits[ranking] > 0) & (states[ranking] != ROOT)]
-    changes = np.diff(policy.start)[states[ranking]] > 1
-    shown = changes & (np.cumsum(changes) <= count // 3)  # these are the most telling
-    shown |= np.cumsum(~shown) <= count - shown.sum()
-    graph, result = last_solve.graph, []
-    for i in ranking[shown]:
-        columns = _table(model, variables, graph, states[i : i + 1], policy, time_bound).columns[-4:-1]
-        intervals = list(zip(*(column.to_pylist() for column in columns), strict=True))
-        result.append(
-            {
-                "state": model.layout.describe(graph.keys[states[i]], variables),
-                "visits": visits[i],
-                "intervals": intervals,
-            }
+class VisitedPlan:
+    """The scheduler in the states that it decides in, with an estimate of how often one run does so in each."""
+
+    def __init__(self, variables: Sequence[Variable], last_solve: LastSolve) -> None:
+        solved = last_solve.solved
+        assert isinstance(solved, SolvedSubModel | SolvedObjective)
+        states, visits = solved.decision_visits()
+        ranking = np.argsort(-visits, kind="stable")
+        ranking = ranking[(visits[ranking] > 0) & (states[ranking] != ROOT)]
+        self._states, self._visits = states[ranking], visits[ranking]
+        self._policy, self._time_bound = solved.policy(optimistic=False), solved.query.time_bound
+        self._graph, self._variables = last_solve.graph, variables
+        self._layout = self._graph.generator.program.layout
+
+    def __len__(self) -> int:
+        return len(self._states)
+
+    def busiest(self, count: int) -> list[dict[str, Any]]:
+        """Each with its expected visits and its time intervals."""
+        changes = np.diff(self._policy.start)[self._states] > 1
+        shown = changes & (np.cumsum(changes) <= count // 3)  # these are the most telling
+        shown |= np.cumsum(~shown) <= count - shown.sum()
+        result = []
+        for i in np.flatnonzero(shown):
+            table = _table(self._variables, self._graph, self._states[i : i + 1], self._policy, self._time_bound)
+            intervals = list(zip(*(column.to_pylist() for column in table.columns[-4:-1]), strict=True))
+            state = self._layout.describe(self._graph.keys[self._states[i]], self._variables)
+            result.append({"state": state, "visits": self._visits[i], "intervals": intervals})
+        return result
+
+    def sample(self, size: int) -> Decisions:
+        """Evenly spaced in the visits, and spread evenly over time."""
+        policy, graph, places = self._policy, self._graph, (np.arange(size) + 0.5) / size
+        states = self._states[np.searchsorted(np.cumsum(self._visits), places * self._visits.sum())]
+        shares, ranks = np.arange(size) * _GOLDEN_RATIO % 1, np.zeros(size, np.int64)
+        horizon = self._time_bound if self._time_bound < np.inf else 0.0
+        first, end = policy.start[states], policy.start[states + 1]
+        for i in np.flatnonzero(end > first):
+            ranks[i] = policy.rank[first[i] + np.searchsorted(policy.until[first[i] : end[i] - 1], shares[i] * horizon)]
+        rows = graph.generator.expand(graph.keys[states])
+        used, action = np.unique(rows.action, return_inverse=True)
+        names, same = np.unique([graph.generator.program.source.action_names[a] for a in used], return_inverse=True)
+        is_available = np.zeros((len(names), size), bool)
+        is_available[same[action], np.repeat(np.arange(size), np.diff(rows.choice_start))] = True
+        values = {variable: self._layout.column(variable, rows.keys) for variable in self._variables}
+        time, chosen = (
+            shares if horizon and (end - first > 1).any() else None,
+            same[action][rows.choice_start[:-1] + ranks],
         )
-    return result
+        return Decisions(values, time, horizon, names.tolist(), chosen, is_available)

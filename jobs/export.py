@@ -46,7 +46,15 @@ from subreach.storage.location import replacing
 from subreach.storage.outputs import output_path
 from subreach.storage.stored_model import readable
 
-from .options import SEMANTICS_NAMES, JobKeywords, JobOptions, from_keywords, require_count, require_one_of
+from .options import (
+    SEMANTICS_NAMES,
+    JobKeywords,
+    JobOptions,
+    from_keywords,
+    load_within_limits,
+    require_count,
+    require_one_of,
+)
 
 _FORMATS = (".jani", ".drn", ".umb")
 _PACKINGS = (".gz", ".xz")
@@ -169,9 +177,9 @@ def own_labels(model: ModelDefinition) -> dict[str, Expr]:
     return readable({name: label for name, label in model.scope.labels.items() if name not in ("init", "deadlock")})
 
 
-def _properties(model: ModelDefinition, asked: str | None) -> dict[str, Formula]:
+def _properties(model: ModelDefinition, asked: str | int | None) -> dict[str, Formula]:
     if asked is not None:
-        return {asked if asked in model.properties else "default": find_property(model, asked)}
+        return {str(asked) if asked in model.properties else "default": find_property(model, asked)}
     found = {}
     for name in model.properties:
         with contextlib.suppress(InputError):
@@ -192,7 +200,7 @@ def _label_for(expr: Expr, name: str, labels: dict[str, Expr]) -> str:
 def export(
     model: Model | PathLike,
     out: PathLike,
-    property: str | None = None,
+    property: str | int | None = None,
     *,
     constants: Mapping[str, Any] | None = None,
     properties: PathLike | None = None,
@@ -218,7 +226,7 @@ def export(
     require_one_of("semantics", semantics, SEMANTICS_NAMES)
     require_count("the state limit", max_states, 1)
     monitor, (path, format_) = from_keywords(JobOptions, options).new_monitor(), model_file(out)
-    loaded = load_definition(model, constants, properties)
+    loaded = load_within_limits(monitor, out, lambda: load_definition(model, constants, properties, [property]))
     model_file(out, loaded.files)
     labels, source = own_labels(loaded), loaded.source
     asked = _properties(loaded, property) if property or format_ == ".jani" else {}

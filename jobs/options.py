@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar
 
 from subreach.distrib.settings import Method, Placement
 from subreach.explore.strategies import STRATEGIES
-from subreach.runtime.errors import InputError, unknown
-from subreach.runtime.monitor import RunMonitor
+from subreach.model.definition import Model
+from subreach.runtime.errors import InputError, StoppedError, unknown
+from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.solver.registry import SOLVERS
 
 if TYPE_CHECKING:
@@ -113,6 +114,14 @@ class CheckOptions(JobOptions, Method):
         root, mark, query = str(self.store).partition("?")
         folder = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", ",".join(parts))
         return replace(self, store=f"{root.rstrip('/')}/{folder}{mark}{query}")
+
+
+def load_within_limits(monitor: RunMonitor, place: object, load: Callable[[], T]) -> T:
+    """For a job that has no partial result to give."""
+    try:
+        return monitor.load(load)
+    except Stop as stop:
+        raise StoppedError(stop.reason, place.name if isinstance(place, Model) else str(place)) from None
 
 
 def from_keywords(kind: type[T], keywords: Mapping[str, Any]) -> T:

@@ -1,4 +1,4 @@
-"""`sweep`: several checks in a row, over ranges of constants and over a model's properties."""
+"""Sweeps: several checks in a row, over ranges of constants and over a model's properties."""
 
 import itertools
 import math
@@ -8,19 +8,21 @@ from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
-from typing import Any, NamedTuple, Unpack
+from functools import partial
+from typing import Any, NamedTuple
 
 from subreach.distrib.ray.session import ray_session
-from subreach.model.definition import Model, ModelDefinition, definition_of
+from subreach.model.definition import Model, ModelDefinition, constants_of_properties, with_own_scope
 from subreach.model.formats.reading import find_property
 from subreach.model.language.constants import parse_value
 from subreach.runtime.errors import InputError, StoppedError, SubreachError
-from subreach.runtime.monitor import RunMonitor, Stop
-from subreach.storage.loading import PathLike, input_files, load_definition
+from subreach.runtime.monitor import BY_SIGNAL, RunMonitor, Stop
+from subreach.storage.loading import PathLike, files_of, load_definition
 
-from .options import CheckKeywords, CheckOptions, from_keywords
+from .check import stopped_before_reading
+from .options import CheckOptions
 from .result import Result
-from .sharing import Answer, Question, can_share, check_together
+from .sharing import Answer, Question, apart_from_time, can_share, check_together
 from .spreading import check_on_workers
 
 _MOST_POINTS = 100_000
@@ -86,66 +88,96 @@ def combinations(constants: Mapping[str, Any] | None) -> list[dict[str, Any]]:
     return [dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*values.values())]
 
 
-def property_names(model: ModelDefinition, asked: Sequence[str | None]) -> Sequence[str | None]:
+def property_names(model: ModelDefinition, asked: Sequence[str | int | None]) -> Sequence[str | int | None]:
     """Without a request: the default property, or else every one."""
     return asked or ([None] if "default" in model.properties or not model.properties else model.properties)
 
 
 class _Entry(NamedTuple):
-    """A point that has been read."""
+    """A point that has been read, or whose reading has failed or was stopped."""
 
     constants: dict[str, Any]
     name: str | None
-    question: Question | SubreachError
+    question: Question | Answer
+
+
+class _Batch(NamedTuple):
+    """Points on one model, which was read once."""
+
+    entries: list[_Entry]
     is_alone: bool
-    is_last_of_model: bool
-    monitor: RunMonitor  # has run since the reading of its model began
+    monitor: RunMonitor  # has run since the reading began
 
 
-def _entries(
-    source: Model | PathLike,
-    chosen: Sequence[dict[str, Any]],
-    asked: Sequence[str | None],
-    properties: PathLike | None,
-    options: CheckOptions,
-) -> Iterator[_Entry]:
-    for constants in chosen:
-        monitor = options.new_monitor()
-        try:
-            model = load_definition(source, constants, properties)
-        except SubreachError as error:
-            yield _Entry(constants, None, error, len(chosen) == 1, True, monitor)
-            continue
-        names = property_names(model, asked)
-        is_alone = len(chosen) == len(names) == 1
+@dataclass(frozen=True)
+class _Reader:
+    source: Model | PathLike
+    asked: Sequence[str | int | None]
+    properties: PathLike | None
+    options: CheckOptions
+    chosen: Sequence[dict[str, Any]]
+
+    def _questions(self, model: ModelDefinition, constants: dict[str, Any]) -> Iterator[_Entry]:
+        names, options = property_names(model, self.asked), self.options
+        own = with_own_scope(model) if len(self.chosen) > 1 else model
         for number, name in enumerate(names, 1):
             parts = [f"{key}={value}" for key, value in constants.items()] + [f"property{number}"] * (len(names) > 1)
-            question: Question | SubreachError
+            in_folder = options if len(self.chosen) == len(names) == 1 else options.in_own_folder(parts)
             try:
-                question = Question(
-                    model, find_property(model, name), options if is_alone else options.in_own_folder(parts)
-                )
+                yield _Entry(constants, _text(name), Question(own, find_property(model, name), in_folder))
             except SubreachError as error:
-                question = error.with_traceback(None)
-            yield _Entry(constants, name, question, is_alone, number == len(names), monitor)
+                yield _Entry(constants, _text(name), error.with_traceback(None))
+
+    def _read(self, first: int) -> tuple[list[_Entry], int]:
+        """From this combination on, for as long as only constants of the properties change. And where they end."""
+        constants = self.chosen[first]
+        try:
+            model = load_definition(self.source, constants, self.properties, self.asked)
+        except SubreachError as error:
+            return [_Entry(constants, None, error)], first + 1
+        free = constants_of_properties(model) & constants.keys() if first + 1 < len(self.chosen) else set()
+        entries, end = list(self._questions(model, constants)), first + 1
+        for other in self.chosen[end:] if free else ():
+            if any(other[name] != constants[name] for name in constants.keys() - free):
+                break
+            try:
+                model.scope.constants.rebind({name: other[name] for name in free})
+            except InputError:
+                break  # its own reading will say why
+            entries += self._questions(model, other)
+            end += 1
+        return entries, end
+
+    def batches(self) -> Iterator[_Batch]:
+        """A model is read only once the points before it are checked."""
+        first = 0
+        while first < len(self.chosen):
+            monitor, constants = self.options.new_monitor(), self.chosen[first]
+            try:
+                entries, first = monitor.load(partial(self._read, first))
+            except Stop as stop:
+                asked, how = self.asked[0] if len(self.asked) == 1 else None, (stop.reason, monitor.seconds)
+                result = stopped_before_reading(self.source, asked, constants, self.options, *how)
+                entries, first = [_Entry(constants, _text(asked), result)], first + 1
+            yield _Batch(entries, len(self.chosen) == len(entries) == 1, monitor)
 
 
-def _groups(entries: Iterator[_Entry]) -> Iterator[list[_Entry]]:
-    """Neighbours that can share what is explored. A point is read only once those before it are checked."""
-    group: list[_Entry] = []
-    for entry in entries:
-        if group and not can_share(group[-1].question, entry.question):
-            yield group
-            group = []
-        group.append(entry)
-        if entry.is_last_of_model:
-            yield group
-            group = []
+def _text(name: str | int | None) -> str | None:
+    return None if name is None else str(name)
+
+
+def _groups(batches: Iterator[_Batch]) -> Iterator[_Batch]:
+    """Points that differ in their time bound alone stay together, as do neighbours that can share a graph."""
+    for entries, is_alone, monitor in batches:
+        kinds = [kind for question in _questions(entries) if (kind := apart_from_time(question))]
+        cuts = [i for i in range(1, len(entries)) if not can_share(entries[i - 1].question, entries[i].question)]
+        for begin, end in itertools.pairwise([0, *(cuts if len(set(kinds)) == len(kinds) else ()), len(entries)]):
+            yield _Batch(entries[begin:end], is_alone, monitor.anew() if begin else monitor)
 
 
 def _points_of(group: Sequence[_Entry], answers: Iterator[Answer]) -> Iterator[Point]:
     for entry in group:
-        answer = entry.question if isinstance(entry.question, SubreachError) else next(answers)
+        answer = next(answers) if isinstance(entry.question, Question) else entry.question
         yield Point(entry.constants, entry.name, *((answer, None) if isinstance(answer, Result) else (None, answer)))
         del answer
 
@@ -185,55 +217,37 @@ def _spread(groups: Iterator[list[_Entry]], options: CheckOptions) -> Iterator[P
         yield from _checked_here(group, options.new_monitor()) if answers is None else _points_of(group, iter(answers))
 
 
-def _points(entries: Iterator[_Entry], options: CheckOptions) -> Generator[Point, None, None]:
-    groups, is_first = _groups(entries), True
+def _points(groups: Iterator[_Batch], options: CheckOptions) -> Generator[Point, None, None]:
     with ExitStack() as stack:
         on_ray = None
-        for group in groups:
-            entry, questions = group[0], _questions(group)
-            monitor, is_first = entry.monitor if is_first else options.new_monitor(), group[-1].is_last_of_model
-            if on_ray is None and not entry.is_alone and questions:  # one cluster serves all
+        for group, is_alone, monitor in groups:
+            questions = _questions(group)
+            if on_ray is None and not is_alone and questions:  # one cluster serves all
                 with monitor.running():
                     monitor.enter("starting workers")
                     on_ray = stack.enter_context(ray_session(options.workers, options.address, monitor.poll))
                 if on_ray and questions[0].can_travel:
-                    yield from _spread(itertools.chain([group], groups), options)
+                    yield from _spread(itertools.chain([group], (later.entries for later in groups)), options)
                     return
             yield from _checked_here(group, monitor)
 
 
-def sweep(
+def swept_points(
     model: Model | PathLike,
-    property: str | Sequence[str | None] | None = None,
-    *,
-    constants: Mapping[str, Any] | None = None,
-    properties: PathLike | None = None,
-    **options: Unpack[CheckKeywords],
+    asked: Sequence[str | int | None],
+    constants: Mapping[str, Any] | None,
+    properties: PathLike | None,
+    options: CheckOptions,
 ) -> Iterator[Point]:
-    """Checks each combination of constants against each property, and gives the points as they finish.
-
-    A point that fails does not stop the others; Ctrl-C does.
-
-    Args:
-        model: A Model, or anything that `load` reads.
-        property: One formula or name, or several. Without it, the default property or else all of the model's.
-        constants: Each may be a value, a sequence, or a range such as "8:4:24".
-        properties: A PRISM property file.
-        options: As for `check`. Limits apply to each point, and each gets its own folder in a store.
-
-    >>> [point.constants["k"] for point in subreach.sweep("erlang", constants={"k": "10:10:30"})]
-    [10, 20, 30]
-    """
-    settings, chosen = from_keywords(CheckOptions, options), combinations(constants)
-    asked = [property] if isinstance(property, str) else list(property or ())
-    files = definition_of(model).files if isinstance(model, Model) else input_files(model, properties)
+    reader = _Reader(model, asked, properties, options, combinations(constants))
+    files = files_of(model, properties)
     try:
-        with closing(_points(_entries(model, chosen, asked, properties, settings), settings)) as points:
+        with closing(_points(_groups(reader.batches()), options)) as points:
             for point in points:
-                is_last = point.result and point.result.stopped in ("interrupted", "terminated")
+                is_last = point.result and point.result.stopped in BY_SIGNAL
                 yield replace(point, _files=files)
                 del point  # its states need not outlive it
                 if is_last:
                     return
     except Stop as stop:
-        raise StoppedError(stop.reason, str(settings.address)) from None
+        raise StoppedError(stop.reason, str(options.address)) from None

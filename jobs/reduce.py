@@ -26,7 +26,7 @@ from subreach.storage.outputs import is_same_file
 
 from .check import check_property
 from .export import listing_of, model_file, write_listing
-from .options import CheckKeywords, CheckOptions, from_keywords
+from .options import CheckKeywords, CheckOptions, from_keywords, load_within_limits
 
 _SOLVER_SHARE = 0.1  # of epsilon, as in the paper; the states to choose from are explored to the same width
 _SECONDS_PER_BATCH = 0.3
@@ -58,7 +58,7 @@ def _rank(explored_model: ExploredModel, states: Array, query: Query, pool: Pool
 
 def reduce(
     model: Model | PathLike,
-    property: str | None = None,
+    property: str | int | None = None,
     *,
     out: PathLike | None = None,
     constants: Mapping[str, Any] | None = None,
@@ -80,7 +80,8 @@ def reduce(
     True
     """
     settings = from_keywords(CheckOptions, options)
-    monitor, loaded = settings.new_monitor(), load_definition(model, constants, properties)
+    monitor = settings.new_monitor()
+    loaded = load_within_limits(monitor, model, lambda: load_definition(model, constants, properties, [property]))
     prop = find_property(loaded, property)
     if (
         not (isinstance(prop, Property) and prop.is_time_bounded_reachability)

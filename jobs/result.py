@@ -19,7 +19,7 @@ from subreach.runtime.wording import counted, interval_text, printable
 from subreach.solver.interface import Bounds
 from subreach.solver.schedulers.scheduler import Scheduler
 
-from .decisions import busiest_decisions, make_scheduler
+from .decisions import VisitedPlan, make_scheduler
 from .options import CheckOptions, require_count
 
 _CURVE_PRECISION = 2e-3  # relative to the value: finer than a plot can show
@@ -38,6 +38,7 @@ class RunRecord:
     formula: Formula | None = None  # if `prop` is only the last part of what was asked
     redo: Callable[[], LastSolve | None] | None = None  # for a run whose states stayed on a worker
     decisions: tuple[Any, dict[str, Any]] | None = None  # its scheduler, where a second run could end elsewhere
+    is_read: bool = True  # if not, `model` and `prop` only stand in
 
     @property
     def asked(self) -> Formula:
@@ -60,8 +61,8 @@ class RunRecord:
             )
         return self._solve
 
-    def busiest_decisions(self, count: int) -> list[dict[str, Any]]:
-        return busiest_decisions(self.model, self.variables, self.finished_solve(), count)
+    def visited_plan(self) -> VisitedPlan:
+        return VisitedPlan(self.variables, self.finished_solve())
 
 
 @dataclass(frozen=True)
@@ -130,10 +131,6 @@ class Result:
             lower, upper = np.array([Bounds(*bounds).complement() for bounds in zip(lower, upper, strict=True)]).T
         return pa.table({"time": times, "lower": lower, "upper": upper})
 
-    def _question(self) -> str:
-        """A JANI property has a name and no text."""
-        return self.property if "[" in self.property else f"{self.property}: {formula_text(self._record.asked)}"
-
     def _answer(self) -> str:
         asked = self._record.asked
         if not asked.is_boolean:
@@ -145,7 +142,7 @@ class Result:
 
     def __str__(self) -> str:
         lines = [
-            self._question(),
+            question_text(self),
             f"  {self._answer()}",
             f"  {effort_text(self)}",
             f"  fringe: {self.fringe}",
@@ -156,7 +153,7 @@ class Result:
     def _repr_html_(self) -> str:
         rows = [
             ("Model", self.model),
-            ("Property", self._question()),
+            ("Property", question_text(self)),
             ("Result", self._answer()),
             ("Run", effort_text(self)),
             ("Fringe", self.fringe),
@@ -168,6 +165,13 @@ class Result:
 
 def record_of(result: Result) -> RunRecord:
     return result._record
+
+
+def question_text(result: Result) -> str:
+    """A JANI property has a name and no text."""
+    if "[" in result.property or not result._record.is_read:
+        return result.property or result.model
+    return f"{result.property}: {formula_text(result._record.asked)}"
 
 
 def bounds_text(result: Result) -> str:

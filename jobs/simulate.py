@@ -8,28 +8,19 @@ from typing import Any, Unpack
 from subreach.distrib.pool import Batches, Pool, Task
 from subreach.distrib.sampling import STEPS_PER_BATCH
 from subreach.distrib.workers import open_pool
-from subreach.explore.keyset import KeySet
 from subreach.explore.simulation.outcomes import RUNS_PER_BATCH, Outcomes
 from subreach.explore.simulation.replay import ReplayTask
-from subreach.explore.simulation.stepping import SimulationScheduler, stream_of
 from subreach.model.definition import Model, ModelDefinition
-from subreach.model.formats.reading import find_property
-from subreach.model.generator.next_state import NextStateGenerator
-from subreach.model.language.properties import Property, StateValue
-from subreach.runtime.errors import InputError, StoreError, UnsupportedError
+from subreach.model.language.properties import Property
+from subreach.runtime.errors import InputError
 from subreach.runtime.monitor import Stop
 from subreach.solver.schedulers.scheduler import (
     Scheduler,
-    description_of,
-    key_of,
-    own_property,
-    policy_of,
-    refuse_other_model,
-    replay_program,
 )
-from subreach.storage.loading import PathLike, load_definition, load_with_defaults
+from subreach.storage.loading import PathLike
 
-from .options import JobKeywords, JobOptions, from_keywords, require_count
+from .options import JobKeywords, JobOptions, from_keywords, load_within_limits, require_count
+from .replaying import prepare_replay
 
 
 @dataclass(frozen=True)
@@ -49,6 +40,7 @@ class Estimate:
     stopped: str | None
     seconds: float
     property: str
+    notes: tuple[str, ...] = ()  # say so if this is not the plan that was checked
 
 
 def _confidence_interval(count: Outcomes, is_probability: bool, confidence: float) -> tuple[float, float]:
@@ -84,45 +76,12 @@ def _batches(
         yield from pool.run("sampler", "outcomes", (Task((*question, *span)) for span in spans))
 
 
-def _replay_task(
-    model: ModelDefinition, scheduler: Scheduler, asked: str | None, seed: int
-) -> tuple[Property, ReplayTask]:
-    try:
-        own = own_property(scheduler, model)
-        (keys, policy, mask), initial = policy_of(scheduler, model.layout), key_of(model, scheduler.initial_state)[0]
-        late = description_of(scheduler)["semantics"] == "late"
-    except (KeyError, TypeError, ValueError, IndexError):
-        raise StoreError("the scheduler is corrupt: its description does not fit the model") from None
-    prop, index = own if asked is None else find_property(model, asked), KeySet(model.layout.words)
-    if (
-        not isinstance(prop, Property)
-        or isinstance(prop.measure, StateValue)
-        or prop.over_starts in ("avg", "sum", "count")
-    ):
-        raise UnsupportedError("a simulation estimates one operator from one state; name such a property with -p")
-    if description_of(scheduler).get("reduced") and not prop.is_time_bounded_reachability:
-        raise UnsupportedError("a scheduler of a reduced model replays only for time-bounded reachability")
-    index.add(keys)
-    return prop, ReplayTask(
-        SimulationScheduler(index.index, policy, prop.time_bound, late, mask), initial, stream_of(seed, 0)
-    )
-
-
-def _load_for(
-    scheduler: Scheduler, model: Model | PathLike, constants: Mapping[str, Any] | None, properties: PathLike | None
-) -> ModelDefinition:
-    """Constants that are not given are those that the scheduler was made with."""
-    if isinstance(model, Model):
-        return load_definition(model, constants, properties)
-    return load_with_defaults(model, constants, properties, description_of(scheduler)["constants"])
-
-
 def simulate(
     model: Model | PathLike,
     scheduler: Scheduler | PathLike,
     runs: int = 100_000,
     *,
-    property: str | None = None,
+    property: str | int | None = None,
     constants: Mapping[str, Any] | None = None,
     properties: PathLike | None = None,
     confidence: float = 0.99,
@@ -133,7 +92,7 @@ def simulate(
 
     Args:
         model: A Model, or anything that `load` reads.
-        scheduler: A Scheduler, or its file.
+        scheduler: A Scheduler, or its file. A CSV file may have been edited.
         runs: How many runs to simulate, with random numbers from `seed`.
         property, constants: Those that the scheduler was made for, unless they are given.
         properties: A PRISM property file.
@@ -149,23 +108,14 @@ def simulate(
     if not 0 < confidence < 1:
         raise InputError(f"the confidence must lie between 0 and 1, but is {confidence}")
     settings = from_keywords(JobOptions, options)
-    monitor, place = settings.new_monitor(), "" if isinstance(scheduler, Scheduler) else str(scheduler)
-    decisions = scheduler if isinstance(scheduler, Scheduler) else Scheduler.load(scheduler)
-    loaded = _load_for(decisions, model, constants, properties)
-    refuse_other_model(decisions, loaded, place)
-    prop, replay_task = _replay_task(loaded, decisions, property, seed)
+    monitor = settings.new_monitor()
+    loaded, prop, generator, replay_task, notes = load_within_limits(
+        monitor, model, lambda: prepare_replay(model, scheduler, property, constants, properties, seed)
+    )
     found: list[tuple[int, Outcomes]] = []
     stopped, done = None, 0
     try:
-        with (
-            monitor.running(),
-            open_pool(
-                NextStateGenerator(replay_program(decisions, loaded, prop.goal, prop.safe)),
-                settings,
-                monitor,
-                "sampler",
-            ) as pool,
-        ):
+        with monitor.running(), open_pool(generator, settings, monitor, "sampler") as pool:
             monitor.enter("simulating")
             for number, batch in _batches(loaded, prop, replay_task, runs, pool):
                 found.append((number, batch))
@@ -177,5 +127,5 @@ def simulate(
     bounds = _confidence_interval(count, prop.is_probability, confidence)
     estimate, reached = count.total / max(1, count.runs), int(count.total) if prop.is_probability else 0
     return Estimate(
-        estimate, *bounds, confidence, count.runs, reached, count.steps, stopped, monitor.seconds, prop.text
+        estimate, *bounds, confidence, count.runs, reached, count.steps, stopped, monitor.seconds, prop.text, notes
     )

@@ -22,9 +22,9 @@ _SMALL_STATES = 2_000_000  # a larger point is checked with the whole cluster
 def _for_the_way_back(result: Result) -> Result:
     record = result._record
     decisions = (
-        (result.scheduler.table, description_of(result.scheduler)) if result.stopped and record.last_solve else None
+        (result.scheduler.table, description_of(result.scheduler)) if result.stopped and record.has_solution else None
     )
-    return replace(result, _record=replace(record, last_solve=None, decisions=decisions))
+    return replace(result, _record=replace(record, last_solve=None, redo=None, decisions=decisions))
 
 
 def _check_on_worker(number: int, questions: Sequence[Question]) -> tuple[int, list[Answer] | None]:
@@ -46,7 +46,7 @@ def _redo(questions: Sequence[Question], number: int, max_states: int | None) ->
     alone = [question.alone(max_states) for question in questions]
     alone = [question._replace(options=replace(question.options, time_limit=None)) for question in alone]
     answer = next(islice(check_together(alone, alone[0].options.new_monitor()), number, None))
-    return answer._record.last_solve if isinstance(answer, Result) else None
+    return answer._record.finished_solve() if isinstance(answer, Result) and answer._record.has_solution else None
 
 
 def _at_home(answer: Answer, questions: Sequence[Question], number: int) -> Answer:

@@ -1,6 +1,7 @@
 """A loaded model: its vocabulary, its initial states and one of the two sources of its transitions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -52,9 +53,9 @@ class Scope:
     properties: list[Declared] = field(default_factory=list)
     named_conditions: dict[str, Callable[[], Expr]] = field(default_factory=dict)  # properties, used inside a path
     initial_states: int = 1
-    rewards: dict[str, Callable[[], Reward]] = field(
-        default_factory=dict
-    )  # in order; one without a name has its number
+    # In order. One without a name has its number.
+    rewards: dict[str, Callable[[], Reward]] = field(default_factory=dict)
+    numbered_from: int = 0  # where the properties of a property file begin
 
     def child(self) -> "Scope":
         """A copy that takes declarations of its own."""
@@ -88,6 +89,7 @@ class ModelDefinition:
         self.source = source
         self.scope = scope
         self.files: tuple[str, ...] = ()  # those it was read from
+        self.advice_on_sums = ""  # in the terms of its format, for probabilities that do not sum to 1
         scope.initial_states = len(initial)
         scope.terms.update(ready({variable.name: var(variable) for variable in layout.variables}))
 
@@ -223,3 +225,21 @@ def settle(model: ModelDefinition, formula: Formula) -> Formula:
     values = {var(v): ex.const(model.layout.column(v, model.initial).item()) for v in read}
     parts = tuple((variable, _with_direction(model, part)) for variable, part in formula.parts)
     return Combination(formula.text, ex.substitute(formula.expr, values), parts)
+
+
+def constants_of_properties(model: ModelDefinition) -> set[str]:
+    """The given constants that nothing but properties can read. Ask this of a model that has just been loaded."""
+    scope = model.scope
+    for definitions in (scope.terms, scope.labels, scope.rewards, scope.named_conditions):
+        for evaluate in definitions.values():  # each keeps its first value
+            with suppress(InputError):
+                evaluate()
+    return scope.constants.given.keys() - scope.constants.read
+
+
+def with_own_scope(model: ModelDefinition) -> ModelDefinition:
+    """The same model, with the constants as they are now."""
+    model.scope.constants.known_values()
+    other = copy(model)
+    other.scope = model.scope.child()
+    return other

@@ -161,4 +161,5 @@ def parse_family(name: str, given: Given) -> ParsedModel:
         builder.constant(key, value)
     model = definition_of(builder.build())
     model.scope.constants.given.update(given)
+    model.scope.constants.read.update(values)
     return ParsedModel("built-in family", model.type, model.scope, model.variables, lambda: model)

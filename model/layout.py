@@ -42,9 +42,13 @@ def _bits(variable: Variable) -> int:
 
 
 class Layout:
-    """`words` words hold the state. Transient variables follow, up to `wide_words`."""
+    """`words` words hold the state. Transient variables follow, up to `wide_words`.
 
-    def __init__(self, variables: Sequence[Variable]) -> None:
+    An integer that is `fixed` at a value takes no bits. Nothing that is stored has such a layout.
+    """
+
+    def __init__(self, variables: Sequence[Variable], fixed: Mapping[Variable, int] | None = None) -> None:
+        self._fixed = fixed or {}
         self.variables = tuple(variable for variable in variables if not variable.transient)
         self.transients = tuple(variable for variable in variables if variable.transient)
         self.fields: dict[Variable, Field] = {}
@@ -54,12 +58,12 @@ class Layout:
     def _place(self, variables: Sequence[Variable], words: int) -> int:
         free = -1
         for variable in variables:
-            bits = _bits(variable)
+            bits = 0 if variable in self._fixed else _bits(variable)
             if bits > free:
                 words, free = words + 1, max(bits, _USABLE_BITS)
             free -= bits
             offset = variable.low if variable.type == "int" and bits < 64 else 0
-            self.fields[variable] = Field(words - 1, free, bits, offset)
+            self.fields[variable] = Field(words - 1, free, bits, self._fixed.get(variable, offset))
         return words
 
     def pack(self, columns: Mapping[str, Any], count: int) -> Array:

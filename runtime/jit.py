@@ -18,7 +18,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from enum import Enum
-from functools import cache, update_wrapper
+from functools import cache, partial, update_wrapper
 from importlib.util import find_spec
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -26,6 +26,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from .awaiting import awaited
 from .cache import cache_folder
 from .machine_code import ENTRY, Loaded, load_object, processor
 from .symbols import Helper
@@ -35,6 +36,7 @@ _PACKAGE = __name__.partition(".")[0] + "."
 _ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p, ctypes.c_char_p)  # it releases the GIL
 _FORMATS = {"int": "q", "bool": "q", "float": "d"}
 _LOCK = threading.RLock()
+_COMPILER = threading.Lock()  # an abandoned compilation may still be running
 _listeners: list[Callable[[], None]] = []
 
 
@@ -83,17 +85,26 @@ def _save(path: Path, content: bytes) -> None:
             scratch.unlink(missing_ok=True)
 
 
+def _notify() -> None:
+    for listener in tuple(_listeners):
+        listener()
+
+
+def _compile(function: Callable[..., Any], kinds: tuple[Any, ...] | None) -> tuple[str, bytes]:
+    with _COMPILER:
+        from .compilation import compile_entry
+
+        return compile_entry(function, kinds)
+
+
 def _load(function: Callable[..., Any], digest: str, kinds: tuple[Any, ...] | None) -> tuple[Loaded, str]:
     """And the `struct` format of its results. Without `kinds`, it is a callback."""
     key = hashlib.sha256(repr((function.__module__, digest, kinds, _toolchain())).encode()).hexdigest()[:24]
     path = cache_folder() / "kernels" / f"{function.__name__}-{key}"
     with _LOCK:
         if (content := _cached(path)) is None:
-            for notify in _listeners:
-                notify()
-            from .compilation import compile_entry
-
-            results, code = compile_entry(function, kinds)
+            _notify()
+            results, code = awaited(partial(_compile, function, kinds), _notify)
             _save(path, content := results.encode() + b"\n" + code)
         header, _, code = content.partition(b"\n")
         return load_object(code), header.decode()
@@ -163,7 +174,7 @@ def callback(function: Callable[[int, int], int]) -> Loaded:
 
 @contextmanager
 def on_compile(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` whenever a kernel has to be compiled within the block."""
+    """Calls `notify` a few times a second while a kernel is being compiled within the block."""
     _listeners.append(notify)
     try:
         yield

@@ -10,14 +10,17 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
+from .awaiting import awaited
 from .jit import on_compile
 from .machine import free_memory
 from .progress import Progress
 
+T = TypeVar("T")
 _REPORT_SECONDS = 0.1
 _SIGNALS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
+BY_SIGNAL = tuple(_SIGNALS.values())
 
 
 class Stop(BaseException):
@@ -88,6 +91,16 @@ class RunMonitor:
         """As a signal does."""
         self._signal = reason
 
+    @property
+    def is_signalled(self) -> bool:
+        return self._signal is not None
+
+    def anew(self) -> "RunMonitor":
+        """For the next run of a job. Its clock starts now, and a signal holds for it too."""
+        other = RunMonitor(self._time_limit, self.memory_limit, self._progress)
+        other.beside_ray, other._signal = self.beside_ray, self._signal
+        return other
+
     def _stop_if_asked(self) -> None:
         if self._signal:
             raise Stop(self._signal)
@@ -104,6 +117,14 @@ class RunMonitor:
                 self.housekeeping()
             self.update(done=done)
             self.report()
+
+    def awaited(self, function: Callable[[], T]) -> T:
+        return awaited(function, self.poll)
+
+    def load(self, function: Callable[[], T]) -> T:
+        """Reads a model within the limits."""
+        with self.running():
+            return awaited(function, self.poll, cancels=True)
 
     def poll_explored(self, explored: int) -> None:
         self.update(explored=explored)

@@ -23,7 +23,7 @@ class Intrinsic:
     """From the types of its arguments, `function` gives a signature and a function that emits the code."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        update_wrapper(self, function)
+        update_wrapper(self, function)  # type: ignore[arg-type]
         self.function = function
 
     def implementation(self, *types: Any) -> Any:

@@ -1,6 +1,7 @@
 """Numbers and foreign text as they are shown to people."""
 
 import math
+from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 
@@ -33,6 +34,10 @@ def interval_text(lower: float, upper: float, widest: float = math.inf) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def assignments_text(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{name}={str(v).lower() if isinstance(v, bool) else v}" for name, v in values.items())
 
 
 def as_text_cell(text: str) -> str:

@@ -95,7 +95,7 @@ class Solution:
     # The value of each policy lies within its sub-model's bounds.
     histories: tuple[PolicyHistory, PolicyHistory] | None = None
     calibration: float | None = None
-    curve: Sequence[Bounds] = ()  # on the model's value, at the query's earlier times
+    earlier: Sequence[tuple[Bounds, Bounds]] = ()  # the same bounds, at the query's earlier times
     hits: tuple[Array, Array] | None = None  # per row, if they came for free: see `hitting.row_visits`
     by_node: ValueBounds | None = None  # if the query has an ending
     steps: int = field(default=0, compare=False)  # Bellman steps: a measure of the work that no clock disturbs
@@ -106,14 +106,19 @@ class Solution:
         return Bounds(self.bounds[LOWER].lower, self.bounds[UPPER].upper)
 
     @property
+    def curve(self) -> list[Bounds]:
+        """On the value of the whole model, at the query's earlier times."""
+        return [Bounds(lower.lower, upper.upper) for lower, upper in self.earlier]
+
+    @property
     def solver_error(self) -> float:
-        return max(bounds.width for bounds in self.bounds)
+        return max(bounds.width for pair in (self.bounds, *self.earlier) for bounds in pair)
 
     @property
     def exploration_gap(self) -> float:
         """An estimate of the difference between the two sub-models."""
-        lower, upper = self.bounds
-        return 0.0 if lower == upper else max(0.0, (sum(upper) - sum(lower)) / 2)
+        pairs = (self.bounds, *self.earlier)
+        return max(0.0 if lower == upper else max(0.0, (sum(upper) - sum(lower)) / 2) for lower, upper in pairs)
 
 
 Solver = Callable[[SubModel, Query], Solution]

@@ -1,7 +1,7 @@
 """A solved pair of sub-models, and what can be read from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -52,6 +52,14 @@ class SolvedSubModel:
 
     def curve(self, query: Query) -> Sequence[Bounds]:
         return find_solver()(self.submodel, query).curve
+
+    def at_earlier_time(self, number: int) -> "SolvedSubModel":
+        """As if that one of the query's earlier times had been the time bound."""
+        assert self.solution.histories
+        time = self.query.earlier_times[number]
+        lower, upper = (side.with_less_time(number, self.query.time_bound - time) for side in self.solution.histories)
+        query = replace(self.query, time_bound=time, earlier_times=())
+        return replace(self, query=query, solution=Solution(self.solution.earlier[number], (lower, upper)))
 
     def _by_node(self, optimistic: bool) -> Policy:
         assert self.solution.histories

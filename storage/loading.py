@@ -1,15 +1,15 @@
 """Finds out what a name stands for: a model file, a store or a built-in family."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from subreach.model import limits
-from subreach.model.definition import Model, ModelDefinition, ParsedModel, definition_of
+from subreach.model.definition import Model, ModelDefinition, ParsedModel, definition_of, with_own_scope
 from subreach.model.families import FAMILIES, parse_family
 from subreach.model.formats.files import companion_files
-from subreach.model.formats.reading import add_properties, parse_model_file
+from subreach.model.formats.reading import add_properties, names_in, parse_model_file
 from subreach.runtime.errors import InputError, unknown
 
 from .location import Location
@@ -38,19 +38,32 @@ def input_files(source: PathLike, properties: PathLike | None) -> tuple[str, ...
     return tuple(str(path.absolute()) for path in paths if os.path.exists(path))
 
 
+def files_of(model: Model | PathLike, properties: PathLike | None) -> tuple[str, ...]:
+    return definition_of(model).files if isinstance(model, Model) else input_files(model, properties)
+
+
+def _names_in(asked: Iterable[object]) -> set[str]:
+    return {name for text in asked if isinstance(text, str) and not text.isidentifier() for name in names_in(text)}
+
+
 def parse_model(
-    source: PathLike, constants: Mapping[str, Any] | None, properties: PathLike | None, optional: Collection[str] = ()
+    source: PathLike,
+    constants: Mapping[str, Any] | None,
+    properties: PathLike | None,
+    optional: Collection[str] = (),
+    asked: Iterable[object] = (),
 ) -> ParsedModel:
-    """The constants named in `optional` need not exist."""
+    """The constants named in `optional` need not exist. Nor need those that the properties `asked` use."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a model is a Model, a path or the name of a family, but not {type(source).__name__}")
     if not isinstance(constants, Mapping | None):
         raise InputError("the constants must be a dictionary from names to values")
     with limits.nesting_room(os.fspath(source)):
-        document = _open(os.fspath(source), constants or {})
+        document, used = _open(os.fspath(source), constants or {}), _names_in(asked)
         if properties is not None:
-            add_properties(document, Path(properties).expanduser())
+            used |= add_properties(document, Path(properties).expanduser())
         known = document.scope.constants
+        known.declare_given(used - {*document.variables, *document.scope.terms})
         known.given = {
             name: value for name, value in known.given.items() if name in known.declared or name not in optional
         }
@@ -69,14 +82,18 @@ def load(source: PathLike, constants: Mapping[str, Any] | None = None, propertie
     >>> subreach.load("erlang", {"k": 50}).constants["k"]
     50
     """
-    return Model(load_with_defaults(source, constants, properties, {}))
+    return Model(load_with_defaults(source, constants, properties, {}, ()))
 
 
 def load_with_defaults(
-    source: PathLike, constants: Mapping[str, Any] | None, properties: PathLike | None, defaults: Mapping[str, Any]
+    source: PathLike,
+    constants: Mapping[str, Any] | None,
+    properties: PathLike | None,
+    defaults: Mapping[str, Any],
+    asked: Iterable[object],
 ) -> ModelDefinition:
     given = {**defaults, **(constants or {})} if defaults else constants
-    document = parse_model(source, given, properties, defaults.keys() - (constants or {}))
+    document = parse_model(source, given, properties, defaults.keys() - (constants or {}), asked)
     with limits.nesting_room(os.fspath(source)):
         model = document.instantiate()
     model.files = input_files(source, properties)
@@ -84,10 +101,20 @@ def load_with_defaults(
 
 
 def load_definition(
-    model: Model | PathLike, constants: Mapping[str, Any] | None, properties: PathLike | None
+    model: Model | PathLike,
+    constants: Mapping[str, Any] | None,
+    properties: PathLike | None,
+    asked: Iterable[object] = (),
 ) -> ModelDefinition:
+    """`asked` holds the properties that will be checked, which may have constants of their own."""
     if not isinstance(model, Model):
-        return load_with_defaults(model, constants, properties, {})
-    if constants or properties:
+        return load_with_defaults(model, constants, properties, {}, asked)
+    loaded = definition_of(model)
+    own = _names_in(asked) - {*loaded.scope.terms, *loaded.scope.constants.declared}
+    if properties or not own.issuperset(constants or ()):
         raise InputError("this model is already loaded; give constants and a property file to `load`")
-    return definition_of(model)
+    if constants:
+        loaded = with_own_scope(loaded)
+        loaded.scope.constants.given.update(constants)
+        loaded.scope.constants.declare_given(own)
+    return loaded

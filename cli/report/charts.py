@@ -8,6 +8,7 @@ from html import escape
 _WIDTH, _HEIGHT = 720, 280
 _LEFT, _RIGHT, _TOP, _BOTTOM = 76, 20, 12, 46
 _ZERO_GAP = 0.1  # of a logarithmic axis
+_STRIP_CHARACTERS = 45  # a text that would be cut off in a narrow piece is left to the legend
 COLOURS = 8  # the classes c0, c1, ... of the style sheet
 
 
@@ -86,7 +87,14 @@ def strip(pieces: Sequence[tuple[float, int, str, str]]) -> str:
     """A bar of (share, colour, text, tooltip) pieces. One of no length still shows as a sliver."""
     spans = (
         f'<span class="c{colour % COLOURS}" style="width:{100 * share:.3f}%" title="{escape(tooltip)}">'
-        f"{escape(text)}</span>"
+        f"{escape(text) * (share * _STRIP_CHARACTERS > len(text) or share > 0.3)}</span>"
         for share, colour, text, tooltip in pieces
     )
     return f'<div class="strip">{"".join(spans)}</div>'
+
+
+def ruler(end: float) -> str:
+    """The axis for bars that run from 0 to `end`."""
+    axis = _Axis([0.0, end], 0, 100, log=False, whole=False, outward=False)
+    ticks = (f'<span style="left:{axis(tick)}%">{_label(tick)}</span>' for tick in axis.ticks)
+    return f'<div class="ruler">{"".join(ticks)}</div>'

@@ -10,8 +10,9 @@ from importlib import metadata, resources
 
 from subreach.cli.tables import status_of
 from subreach.jobs.parameter_sweep import Point, input_files_of
-from subreach.jobs.result import Result, bounds_text, effort_text, record_of
-from subreach.runtime.wording import interval_text, rounded_outward
+from subreach.jobs.result import Result, bounds_text, effort_text, question_text, record_of
+from subreach.model.language.printing import formula_text
+from subreach.runtime.wording import assignments_text, interval_text, rounded_outward
 from subreach.solver.objectives.objective import SolvedObjective
 from subreach.solver.solved import SolvedSubModel
 from subreach.storage.loading import PathLike
@@ -19,27 +20,13 @@ from subreach.storage.location import replacing
 from subreach.storage.outputs import output_path
 
 from .charts import Band, band_chart, legend, strip
+from .plan import decisions
+from .tables import Markup, folded, table
 
-_BUSIEST_STATES = 12
+_LISTED_CONSTANTS = 16
 _HURRIED_SOLVE_SECONDS = 1.5
 _PACKAGES = ("subreach", "numba", "numpy", "pyarrow", "ray")
 _REPEATED_OPTIONS = ("epsilon", "semantics", "solver", "explore", "fringe", "nsim", "seed", "max_states")
-
-
-class _Markup(str):
-    """A table cell that is already HTML."""
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]], name: str) -> str:
-    def row(tag: str, cells: Sequence[object]) -> str:
-        texts = (cell if isinstance(cell, _Markup) else escape(str(cell)) for cell in cells)
-        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
-
-    return f'<table class="{name}">{row("th", header)}{"".join(row("td", cells) for cells in rows)}</table>'
-
-
-def _folded(table: str) -> str:
-    return f"<details><summary>The numbers</summary>{table}</details>"
 
 
 def _in_words(result: Result) -> Iterator[str]:
@@ -67,63 +54,63 @@ def _in_words(result: Result) -> Iterator[str]:
 
 
 def _over_time(result: Result) -> Iterator[str]:
+    if not record_of(result).prop.time_bound:
+        return
     curve = result.curve().to_pydict()
     yield "<h3>Probability against the time bound</h3>"
     yield band_chart([Band(curve["time"], curve["lower"], curve["upper"])], "time bound", "probability")
     yield '<p class="aside">At each plotted time the true value lies within the band.</p>'
     rows = ((repr(time), *rounded_outward(*bounds)) for time, *bounds in zip(*curve.values(), strict=True))
-    yield _folded(_table(("time bound", "lower", "upper"), rows, "curve"))
+    yield folded(table(("time bound", "lower", "upper"), rows, "curve"))
 
 
 def _by_round(result: Result) -> Iterator[str]:
     last = list({entry.round: entry for entry in record_of(result).history}.values())
     rounds, explored = [entry.round for entry in last], [entry.explored for entry in last]
+    if len(last) < 2:
+        return
     yield "<h3>Bounds and explored states by round</h3>"
-    if finite := [(e.round, e.lower, e.upper) for e in last if math.isfinite(e.upper - e.lower)]:
+    if len(finite := [(e.round, e.lower, e.upper) for e in last if math.isfinite(e.upper - e.lower)]) > 1:
         yield band_chart([Band(*zip(*finite, strict=True))], "round", "bounds", marks=True)
     yield band_chart([Band(rounds, explored, explored)], "round", "explored states", log=True, marks=True)
     rows = (
         (e.round, f"{e.explored:,}", interval_text(e.lower, e.upper), f"{e.seconds:.2f}")
         for e in record_of(result).history
     )
-    yield _folded(_table(("round", "states", "bounds", "seconds"), rows, "rounds"))
+    yield folded(table(("round", "states", "bounds", "seconds"), rows, "rounds"))
 
 
 def _time_spent(result: Result) -> Iterator[str]:
     spent = sorted(result.timings.items(), key=lambda entry: -entry[1])
     total = sum(result.timings.values())
     rows = (
-        (phase, f"{s:.2f} s", _Markup(strip([(s / total, 0, "", f"{s / total:.0%}")])))
+        (phase, f"{s:.2f} s", Markup(strip([(s / total, 0, "", f"{s / total:.0%}")])))
         for phase, s in spent
-        if s > total / 500
+        if s > total / 500 > 0
     )
     yield "<h3>Where the time went</h3>"
-    yield _table(("phase", "time", "share"), rows, "timings")
+    yield table(("phase", "time", "share"), rows, "timings")
 
 
-def _decisions(result: Result) -> Iterator[str]:
-    busiest, time_bound = record_of(result).busiest_decisions(_BUSIEST_STATES), record_of(result).prop.time_bound
-    yield "<h3>Decisions in the most visited states</h3>"
-    if not busiest:
-        yield "<p>There is no decision to show: each state on the way has only one way on.</p>"
-        return
-    actions = list(dict.fromkeys(action for entry in busiest for _, _, action in entry["intervals"]))
+def _constants(result: Result, swept: Sequence[str] = ()) -> Iterator[str]:
+    """Those that the user gave come first."""
+    values = record_of(result).model.constants | result.constants
+    given = {name: value for name, value in result.constants.items() if name not in swept}
+    others = {name: value for name, value in values.items() if value is not None and name not in result.constants}
+    if given:
+        yield f'<p class="constants">Constants: <b>{escape(assignments_text(given))}</b></p>'
+    if others and not swept:  # some may follow from those that are swept
+        text = escape(assignments_text(others))
+        line = f'<p class="aside">{"Other constants" if given else "Constants"}: {text}</p>'
+        yield line if len(others) <= _LISTED_CONSTANTS else folded(line, f"{len(others)} constants of the model")
 
-    last_switch = max(begin for entry in busiest for begin, _, _ in entry["intervals"])
-    shown = time_bound if time_bound < math.inf else 1.5 * last_switch
 
-    def timeline(intervals: Sequence[tuple[float, float, str]]) -> str:
-        pieces = [
-            ((min(b, shown) - a) / shown if shown else 1, actions.index(name), name, f"{name} from {a:.6g} to {b:.6g}")
-            for a, b, name in intervals
-        ]
-        return _Markup(strip(pieces))
-
-    rows = ((entry["state"], f"{entry['visits']:.3g}", timeline(entry["intervals"])) for entry in busiest)
-    yield _table(("state", "visits", f"action, from time 0 to {time_bound:g}"), rows, "decisions")
-    yield legend(actions)
-    yield '<p class="aside">Visits estimate how often one run decides in the state. Up to a third of the rows '
-    yield "are kept for states whose action changes with time.</p>"
+def _question(name: str | None, result: Result) -> Iterator[str]:
+    asked, record = question_text(result), record_of(result)
+    is_named = name and not asked.startswith(name) and "[" not in name
+    yield f"<h2>{escape(f'{name}: ') if is_named else ''}<code>{escape(asked)}</code></h2>"
+    if record.is_read and (filled := formula_text(record.asked)) not in asked:
+        yield f'<p class="aside">With its constants and labels filled in: <code>{escape(filled)}</code></p>'
 
 
 def _sweep(points: Sequence[Point]) -> Iterator[str]:
@@ -135,7 +122,14 @@ def _sweep(points: Sequence[Point]) -> Iterator[str]:
             others = (f"{name}={point.constants[name]}" for name in swept[1:])
             title = ", ".join([point.property or point.result.property, *others])
             series[title].append((point.constants[swept[0]], point.result.lower, point.result.upper))
-    yield "<h2>Sweep</h2>"
+    answered = {point.property: point.result for point in reversed(points) if point.result}
+    for result in list(answered.values())[:1]:
+        yield from _constants(result, swept)
+    yield f"<h2>Sweep over {escape(', '.join(swept) or 'properties')}</h2>"
+    for name, result in reversed(answered.items()):
+        title = f"{name}: " if name and name != result.property and "[" not in name else ""
+        first = "" if "[" in result.property else ", at the first point"
+        yield f"<p>{escape(title)}<code>{escape(question_text(result))}</code>{first}</p>"
     if series:
         bands = [Band(*zip(*sorted(entries), strict=True)) for entries in series.values()]
         uppers = [value for band in bands for value in band.upper]
@@ -159,7 +153,7 @@ def _sweep(points: Sequence[Point]) -> Iterator[str]:
             status_of(point),
         ]
 
-    yield _table((*swept, "property", "bounds", "states", "seconds", ""), map(cells, points), "sweep")
+    yield table((*swept, "property", "bounds", "states", "seconds", ""), map(cells, points), "sweep")
 
 
 def _command_for(result: Result) -> str:
@@ -186,7 +180,7 @@ def _parts_for(result: Result) -> list[Callable[[Result], Iterator[str]]]:
     ):
         return [_by_round]
     has_curve = isinstance(last_solve.solved, SolvedSubModel) and not record_of(result).formula
-    return [_over_time, _decisions, _by_round] if has_curve else [_decisions, _by_round]
+    return [decisions, _over_time, _by_round] if has_curve else [decisions, _by_round]
 
 
 class Report:
@@ -206,10 +200,14 @@ class Report:
         elif result is None:
             self._sections += [f"<h2>{escape(point.property or '')}</h2><p>Not checked: {escape(str(point.error))}</p>"]
         else:
-            self._sections += [f"<h2><code>{escape(result.property)}</code></h2>", *_in_words(result)]
+            self._sections += [*_question(point.property, result), *_in_words(result)]
             for part in _parts_for(result):
                 self._sections += part(result)
             self._sections += _time_spent(result)
+
+    @property
+    def has_results(self) -> bool:
+        return bool(self._results)
 
     def _provenance(self) -> Iterator[str]:
         commands = self._command or "\n".join(map(_command_for, self._results))
@@ -228,6 +226,7 @@ class Report:
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">",
             f"<title>{title}: subreach report</title><style>{style}</style></head><body><h1>{title}</h1>",
+            *(_constants(self._results[0]) if self._results and not self._swept else ()),
             *self._sections,
             *(_sweep(self._swept) if self._swept else ()),
             *self._provenance(),

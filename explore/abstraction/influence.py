@@ -17,6 +17,7 @@ from subreach.model.definition import ModelDefinition
 from subreach.model.language.expressions import Expr, variables_in
 from subreach.model.language.network import Edge, Network
 from subreach.model.language.properties import Property, Until
+from subreach.model.layout import Layout
 
 from .commands import edge_groups
 
@@ -67,4 +68,23 @@ def without_variables(model: ModelDefinition, dropped: Collection[str]) -> Model
     result = copy(model)
     result.source = replace(network, edges=edges, syncs=tuple(syncs))
     result.initial = model.initial & model.layout.mask_of(v for v in model.layout.variables if v.name not in dropped)
+    return result
+
+
+def with_shorter_keys(model: ModelDefinition) -> ModelDefinition:
+    """Integers that nothing writes leave the keys. In models made from reaction networks, they fill most of a key."""
+    network, layout = model.source, model.layout
+    if not isinstance(network, Network) or layout.words == 1:
+        return model
+    written = {assignment.variable for edge in network.edges for assignment in edge.assignments()}
+    unwritten = (v for v in layout.variables if v.type == "int" and v not in written)
+    starts = {variable: layout.column(variable, model.initial) for variable in unwritten}
+    fixed = {variable: int(values[0]) for variable, values in starts.items() if (values == values[0]).all()}
+    result = copy(model)
+    result.layout = Layout(network.variables, fixed)
+    if result.layout.words == layout.words:
+        return model
+    result.initial = result.layout.pack(
+        {variable.name: layout.column(variable, model.initial) for variable in layout.variables}, len(model.initial)
+    )
     return result

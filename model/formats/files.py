@@ -51,7 +51,10 @@ def explicit_size_limit(path: Path) -> int:
     return min(limits.EXPLICIT_BYTES, max(limits.TEXT_BYTES, limits.PACKING_RATIO * path.stat().st_size))
 
 
-def too_large(path: Path, limit: int) -> InputError:
+def too_large(path: Path, limit: int, is_explicit: bool) -> InputError:
+    if is_explicit and limit < limits.EXPLICIT_BYTES:
+        what = f"beyond {limits.TEXT_BYTES >> 20} MiB, the limit is {limits.PACKING_RATIO:,} times its packed size"
+        return InputError(f"the file is packed too tightly: {what}; unpack it first", str(path))
     return InputError(f"the file is larger, unpacked, than the limit of {limit >> 20:,} MiB", str(path))
 
 
@@ -71,8 +74,9 @@ def _narrow_text(data: bytes) -> str:
         return data.decode("latin-1")
 
 
-def _as_utf8(path: Path, limit: int) -> Iterator[bytes]:
+def _as_utf8(path: Path, is_explicit: bool) -> Iterator[bytes]:
     with unpacked(path) as stream:
+        limit = explicit_size_limit(path) if is_explicit else limits.TEXT_BYTES
         data, size = stream.read(_HEAD_BYTES), 0
         encoding = _wide_encoding(data)
         decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
@@ -80,7 +84,7 @@ def _as_utf8(path: Path, limit: int) -> Iterator[bytes]:
         while data:
             size += len(data)
             if size > limit:
-                raise too_large(path, limit)
+                raise too_large(path, limit, is_explicit)
             yield decoder.decode(data).encode() if decoder else data
             data = stream.read(_CHUNK_BYTES)
 
@@ -90,13 +94,13 @@ def _unix_newlines(text: str) -> str:
 
 
 def read_text(path: Path) -> str:
-    return _unix_newlines(_narrow_text(b"".join(_as_utf8(path, limits.TEXT_BYTES))))
+    return _unix_newlines(_narrow_text(b"".join(_as_utf8(path, is_explicit=False))))
 
 
 def text_chunks(path: Path) -> Iterator[str]:
     """The text of a large file in pieces of whole lines."""
     rest = b""
-    for data in _as_utf8(path, explicit_size_limit(path)):
+    for data in _as_utf8(path, is_explicit=True):
         data = rest + data
         cut = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1
         rest = data[cut:]

@@ -1,5 +1,6 @@
 """Reads a model file of any format, and finds the property that the user means. Readers are imported late."""
 
+import numbers
 import re
 from pathlib import Path
 
@@ -7,7 +8,7 @@ from subreach.model import limits
 from subreach.model.definition import ModelDefinition, ParsedModel, settle
 from subreach.model.explicit import ExplicitModel, explicit_model
 from subreach.model.language.constants import Given
-from subreach.model.language.properties import Formula
+from subreach.model.language.properties import Declared, Formula
 from subreach.runtime.errors import InputError, unknown
 
 from .files import Format, detect_format, read_text
@@ -48,14 +49,34 @@ def parse_model_file(path: Path, given: Given) -> ParsedModel:
     return ParsedModel(format_.upper(), model.type, model.scope, model.variables, lambda: model, sizes)
 
 
-def add_properties(document: ParsedModel, path: Path) -> None:
+def names_in(text: str) -> set[str]:
+    """Of properties in PRISM's syntax."""
+    return set(re.findall(r"\b[A-Za-z_]\w*", re.sub(r'"[^"\n]*"|//[^\n]*', " ", text)))
+
+
+def add_properties(document: ParsedModel, path: Path) -> set[str]:
+    """Returns the names that they use."""
     from subreach.model.formats.prism.properties import read_property_file
 
-    read_property_file(read_text(path), str(path), document.scope)
+    text = read_text(path)
+    read_property_file(text, str(path), document.scope)
+    return names_in(text)
 
 
-def find_property(model: ModelDefinition, text: str | None) -> Formula:
-    """The property of that name, or that formula. Without `text`, the model's only or default property."""
+def _numbered(model: ModelDefinition, number: int) -> Declared:
+    listed = model.scope.properties[model.scope.numbered_from :]
+    if not 1 <= number <= len(listed):
+        raise InputError(f"there is no property {number}; there are {len(listed)}, numbered from 1", model.name)
+    return listed[number - 1]
+
+
+def find_property(model: ModelDefinition, text: str | int | None) -> Formula:
+    """The property of that name or number, or that formula. Without `text`, the only or the default property."""
+    if isinstance(text, numbers.Integral) and not isinstance(text, bool):
+        with limits.nesting_room("property"):
+            return settle(model, _numbered(model, int(text)).read())
+    if not isinstance(text, str | None):
+        raise InputError(f"a property is a formula, a name or a number, but not {type(text).__name__}")
     declared = {entry.name: entry for entry in model.scope.properties}
     if text is None:
         text = "default" if "default" in declared else next(iter(declared)) if len(declared) == 1 else None
@@ -67,6 +88,10 @@ def find_property(model: ModelDefinition, text: str | None) -> Formula:
         name = text.strip().strip('"')
         if name in declared:
             return settle(model, declared[name].read())
+        if re.fullmatch(r"[0-9]{1,9}", name):
+            return find_property(model, int(name))
+        if re.fullmatch(r"[\w./~-]+\.(csl|pctl|props?)", name):
+            raise InputError(f"'{name}' looks like a property file; give it after the model, or with --properties")
         if re.fullmatch(r"[\w.-]*", name):
             raise unknown("property", name, declared, model.name)
         from subreach.model.formats.prism.properties import read_formula

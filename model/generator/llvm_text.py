@@ -198,6 +198,8 @@ class Function:
 
     def _read(self, variable: Variable) -> str:
         field = self.module.layout.fields[variable]
+        if not field.bits:
+            return str(field.offset)
         value = self.state_word(field.word)
         if variable.type == "real":
             return self.emit(f"bitcast i64 {value} to double")

@@ -37,6 +37,7 @@ class Program:
     distances: int  # the number of the function that evaluates the distances
     distance_count: int
     messages: Mapping[int, str]
+    advice_on_sums: str
 
     def portable(self) -> "Program":
         return self if isinstance(self.source, Composition) else replace(self, source=self.source.portable())
@@ -51,7 +52,8 @@ class Program:
         else:
             message = self.messages[code].replace("{value}", str(value))
         if edge >= 0 and isinstance(self.source, Composition):
-            return InputError(f"{message}, {where}", self.source.edge_places[edge])
+            advice = self.advice_on_sums if code == fr.BAD_SUM else ""
+            return InputError(f"{message}, {where}{advice}", self.source.edge_places[edge])
         return InputError(f"{message} in the property or a label, {where}", self.name)
 
 
@@ -81,4 +83,4 @@ def compile_model(
         measuring.store(index, "i64", measuring.value(distance))
     numbers = module.add(function), len(tests), module.add(measuring), len(distances)
     text, count = module.text(), module.function_count
-    return Program(model.name, model.layout, source, text, count, *numbers, module.messages)
+    return Program(model.name, model.layout, source, text, count, *numbers, module.messages, model.advice_on_sums)

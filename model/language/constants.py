@@ -1,7 +1,7 @@
 """Constants: declared by a model or property file, given by the user, evaluated on first use."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -49,6 +49,8 @@ class Constants:
     def __init__(self, given: Given) -> None:
         self.given = dict(given)
         self.declared: dict[str, Constant] = {}
+        self.implicit: set[str] = set()  # those that only a value declares
+        self.read: set[str] = set()  # those whose value has been asked for
         self._values: dict[str, Expr | None] = {}
 
     def child(self) -> "Constants":
@@ -65,6 +67,21 @@ class Constants:
         if name in self.given:
             self._values[name] = const(typed_value(name, self.given[name], constant.type))
 
+    def declare_given(self, names: Iterable[str]) -> None:
+        """Those of the names that have a value but no declaration get the type of that value."""
+        for name in sorted((self.given.keys() - self.declared.keys()) & set(names)):
+            self.declare(name, Constant(const(parse_value(name, self.given[name])).type, None))
+            self.implicit.add(name)
+
+    def rebind(self, values: Given) -> None:
+        """Gives other values to constants, and forgets all that may have been derived from them."""
+        self.given.update(values)
+        for name in self.implicit & values.keys():
+            self.declared[name] = Constant(const(parse_value(name, values[name])).type, None)
+        self._values = {
+            name: const(typed_value(name, value, self.declared[name].type)) for name, value in self.given.items()
+        }
+
     def missing(self) -> list[str]:
         return [name for name, c in self.declared.items() if c.definition is None and name not in self.given]
 
@@ -74,6 +91,7 @@ class Constants:
 
     def value(self, name: str) -> Expr:
         constant = self.declared[name]
+        self.read.add(name)
         if name not in self._values:
             if constant.definition is None:
                 missing = self.missing()

@@ -26,7 +26,7 @@ import numpy as np
 
 from subreach.runtime.arrays import Mask, Values
 from subreach.runtime.jit import kernel
-from subreach.solver.interface import LOWER, UPPER, Bounds, Ending, Query, Solution, ValueBounds
+from subreach.solver.interface import Bounds, Ending, Query, Solution, ValueBounds
 from subreach.solver.numerics import poisson
 from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
 from subreach.solver.numerics.bellman_operator import BellmanOperator, threaded_operator
@@ -218,6 +218,8 @@ class Integration:
         achieved, followed = operator.at_root(followed), followed.copy() if self.query.ending else followed
         if final:
             self._record(0.0 if self.segments else self.query.time_bound)
+        for side, history in enumerate(() if final else self.histories):
+            history.mark_start(policy[:, side])
         policy[...] = before
         optimal = operator.apply(self.values + self.regret, 0, BellmanSettings(Mode.OPTIMISE))
         best, errors = operator.at_root(optimal), (2 * self.steps, self.slack + operator.leak)
@@ -229,15 +231,16 @@ class Integration:
         return (lower, upper), regret
 
     def solution(self) -> Solution:
-        query, curve = self.query, []
+        query, answers = self.query, []
         for time in query.earlier_times:
             self.advance_to(self.operator.submodel.rate * time)
-            bounds, _ = self._bounds(final=False)
-            curve.append(Bounds(bounds[LOWER].lower, bounds[UPPER].upper))
+            answers.append(self._bounds(final=False))
         self.advance_to(self.total)
-        bounds, self.regret_at_root = self._bounds(final=True)
+        answers.append(self._bounds(final=True))
+        *earlier, bounds = (pair for pair, _ in answers)
+        self.regret_at_root = max(regret for _, regret in answers)
         histories = self.histories[0], self.histories[-1]
-        return Solution(bounds, histories, query.calibration, curve, None, self.by_node, self.operator.steps)
+        return Solution(bounds, histories, query.calibration, earlier, None, self.by_node, self.operator.steps)
 
 
 def solve_with(operator: BellmanOperator, query: Query) -> Solution:

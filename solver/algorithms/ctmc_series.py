@@ -117,8 +117,8 @@ def _add_terms(
                     measured[i, _SIZE] += blocks.size[1 - k % 2, block]
                     measured[i, _DROPPED] += blocks.dropped[block]
             if part == len(split) - 2:
-                for branch in range(inflow.start[FIRST_TIMED]):
-                    measured[i, _INTO_SINKS] += weight_of(inflow.weight, branch) * abs(old[inflow.source[branch]])
+                for into in range(inflow.start[FIRST_TIMED]):
+                    measured[i, _INTO_SINKS] += weight_of(inflow.weight, into) * abs(old[inflow.source[into]])
             part = next_part(barrier, 2 * i + 2, thread, True)
 
 
@@ -238,10 +238,7 @@ class SeriesAnalysis:
                 slack = (self._error + 2 * self._rounding) * (1 + 1e-6) + UNDERFLOW
                 self._bounds.append((widened(goal, goal, 0, slack), widened(either, either, 0, slack)))
         *earlier, bounds = self._bounds
-        curve, history = (
-            [Bounds(low.lower, up.upper) for low, up in earlier],
-            choiceless_history(self._query.time_bound),
-        )
+        history = choiceless_history(self._query.time_bound)
         self._visits[0, -1] = 1.0  # the root's row
         hits = self._visits[0], self._visits[1] / self._submodel.rate
-        return Solution(bounds, (history, history), self._query.calibration, curve, hits, steps=self._steps)
+        return Solution(bounds, (history, history), self._query.calibration, earlier, hits, steps=self._steps)

@@ -233,6 +233,5 @@ def solve_ctmc(submodel: SubModel, query: Query, patience: float = math.inf) -> 
         if not forward.run(group, patience):
             return None
     *earlier, bounds = map(forward.bounds, forward.by_time)
-    curve = [Bounds(lower.lower, upper.upper) for lower, upper in earlier]
     history = choiceless_history(query.time_bound)
-    return Solution(bounds, (history, history), query.calibration, curve, forward.hits(), steps=forward.step)
+    return Solution(bounds, (history, history), query.calibration, earlier, forward.hits(), steps=forward.step)

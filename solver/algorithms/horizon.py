@@ -21,8 +21,8 @@ _LONG = 1e7  # jumps; fewer are simply taken
 def _solve_until(stepper: Solver, submodel: SubModel, query: Query, time: float) -> Solution:
     shorter = replace(query, time_bound=time, precision=query.precision / 4, earlier_times=(), goes_on=True)
     solution = stepper(submodel, shorter)
-    lower, upper = solution.interval
-    return replace(solution, curve=[Bounds(lower if t >= time else 0.0, upper) for t in query.earlier_times])
+    lower, upper = (Bounds(0.0, bounds.upper) for bounds in solution.bounds)
+    return replace(solution, earlier=[solution.bounds if t >= time else (lower, upper) for t in query.earlier_times])
 
 
 def with_long_horizons(solver: Solver, stepper: Solver = adaptive.solve, size: int = 0) -> Solver:

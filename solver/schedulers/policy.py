@@ -53,12 +53,26 @@ class PolicyHistory:
 
     current: Indices
     changes: list[tuple[float, Array, Array]] = field(default_factory=list)
+    starts: list[tuple[int, Array, Array]] = field(default_factory=list)  # of the runs that have less time
 
     def record(self, until: float, ranks: Indices) -> None:
         changed = np.flatnonzero(ranks != self.current).astype(np.int32)
         if len(changed):
             self.current[changed] = ranks[changed]
             self.changes.append((until, changed, self.current[changed]))
+
+    def mark_start(self, ranks: Indices) -> None:
+        """A run that has only the time recorded so far begins with these choices."""
+        changed = np.flatnonzero(ranks != self.current).astype(np.int32)
+        self.starts.append((len(self.changes), changed, ranks[changed]))
+
+    def with_less_time(self, start: int, missing: float) -> "PolicyHistory":
+        """For the run of that mark. The history of a chain has no marks, and holds for any time."""
+        if not self.starts:
+            return self
+        count, nodes, ranks = self.starts[start]
+        changes = [(until - missing, changed, chosen) for until, changed, chosen in self.changes[:count]]
+        return PolicyHistory(self.current, [*changes, (0.0, nodes, ranks)])
 
     def policy(self) -> Policy:
         untils, nodes, ranks = zip(*reversed(self.changes), strict=True)

@@ -22,8 +22,9 @@ from subreach.model.language.network import Network
 from subreach.model.language.properties import Property
 from subreach.model.language.property_data import property_from_data
 from subreach.model.layout import Layout
-from subreach.runtime.arrays import Array, Keys, offsets
+from subreach.runtime.arrays import Array, Keys
 from subreach.runtime.errors import InputError, StoreError, unknown
+from subreach.runtime.wording import assignments_text
 from subreach.storage.outputs import output_path
 
 from .policy import Policy
@@ -31,7 +32,7 @@ from .policy import Policy
 _OWN_COLUMNS = ("time_from", "time_to", "action", "choice")
 
 
-def _is_named(variable: Variable) -> bool:
+def is_named(variable: Variable) -> bool:
     return variable.low >= 0 and variable.high < len(variable.value_names)
 
 
@@ -45,7 +46,7 @@ def scheduler_table(
     columns: dict[str, Any] = {}
     for variable in variables:
         values = layout.column(variable, keys)
-        columns[variable.name] = pa.array(variable.value_names).take(values) if _is_named(variable) else values
+        columns[variable.name] = pa.array(variable.value_names).take(values) if is_named(variable) else values
     time_from, time_to = np.roll(policy.until, 1), policy.until.copy()
     time_from[policy.start[:-1]], time_to[policy.start[1:] - 1] = 0.0, time_bound
     for name, column in zip(_OWN_COLUMNS, (time_from, time_to, actions, policy.rank), strict=True):
@@ -169,35 +170,15 @@ def replay_program(scheduler: Scheduler, model: ModelDefinition, goal: Expr = FA
 
 def refuse_other_model(scheduler: Scheduler, model: ModelDefinition, place: str = "") -> None:
     if model.fingerprint != scheduler._about["fingerprint"]:
-        constants = ", ".join(f"{name}={value}" for name, value in scheduler._about["constants"].items())
+        constants = assignments_text(scheduler._about["constants"])
         origin = scheduler._about["model"] + (f" with {constants}" if constants else "")
         raise StoreError(f"the scheduler is for another model: {origin}", place)
-
-
-def policy_of(scheduler: Scheduler, layout: Layout) -> tuple[Keys, Policy, Array]:
-    """The distinct states of the table, the policy over them, and the bits of a key that the table tells apart."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    variables = [v for v in layout.variables if v.name in scheduler.table.column_names[: -len(_OWN_COLUMNS)]]
-    columns = {
-        v.name: pc.index_in(scheduler.table[v.name], pa.array(v.value_names))
-        if _is_named(v)
-        else scheduler.table[v.name]
-        for v in variables
-    }
-    keys = layout.pack({name: column.to_numpy() for name, column in columns.items()}, len(scheduler.table))
-    opens = np.ones(len(keys), bool)
-    opens[1:] = (keys[1:] != keys[:-1]).any(axis=1)
-    start = offsets(np.diff(np.append(np.flatnonzero(opens), len(keys))))
-    until, rank = scheduler.table.columns[-3].to_numpy(), scheduler.table.columns[-1].to_numpy()
-    return keys[opens], Policy(start, np.array(until, float), np.array(rank, np.int32)), layout.mask_of(variables)
 
 
 def values_of(layout: Layout, key: Array) -> dict[str, Any]:
     """One state's variables, with locations and other named values by name."""
     values = {variable: layout.column(variable, key[None]).item() for variable in layout.variables}
-    return {v.name: v.value_names[value] if _is_named(v) else value for v, value in values.items()}
+    return {v.name: v.value_names[value] if is_named(v) else value for v, value in values.items()}
 
 
 def key_of(model: ModelDefinition, state: Mapping[str, Any]) -> Array:
@@ -205,7 +186,7 @@ def key_of(model: ModelDefinition, state: Mapping[str, Any]) -> Array:
     layout, values = model.layout, {}
     for variable in layout.variables:
         value = state.get(variable.name, max(variable.low, 0) if variable.type == "bool" else variable.low)
-        if _is_named(variable):
+        if is_named(variable):
             if value not in variable.value_names:
                 raise unknown(f"value of {variable.name}", str(value), variable.value_names)
             value = variable.value_names.index(value)

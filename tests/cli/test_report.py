@@ -8,7 +8,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from support import MODELS, assert_brackets, done_by, erlang_cdf
+from support import MODELS, assert_brackets, done_by, erlang_cdf, write
 
 import subreach
 
@@ -38,6 +38,33 @@ def test_a_decision_that_changes_with_time_is_shown():
     [(state, _, timeline)] = rows_of(Path("r.html").read_text(), "decisions")
     assert state == "at=2"
     assert re.search(r"steady from 0 to 0\.51.*risky from 0\.51\d* to 1", timeline)
+    assert re.search(r"<small>steady until 0\.51\d, then risky</small>", timeline)
+    page = Path("r.html").read_text()
+    assert re.search(r'class="ruler".*left:0.0%">0<.*left:100.0%">1<', page)
+    assert "by round" not in page
+
+
+def test_constants_and_the_formula_of_a_named_property_are_shown(cli):
+    write("m.props", 'const double T; "in time": Pmax=? [F<=T "done"];')
+    assert cli("check", MODELS / "zeno_choice.prism", "m.props", "-c", "T=2.5", "--report", "r.html").status == 0
+    page = html.unescape(Path("r.html").read_text())
+    assert all(text in page for text in ("T=2.5", 'in time: <code>Pmax=? [F<=T "done"]', "Pmax=? [F<=2.5 "))
+
+
+def test_a_large_plan_is_summed_up_by_the_rule_that_it_follows():
+    """Guessing right brings the goal a step nearer, and the left is right when q1 < q2."""
+    steps = ((1, 7), (3, 1), (7, 3), (9, 11))
+    moves = " + ".join(f"1 : ({q}'=mod({q}*{k}+{c},20)) & (go'=false)" for q in ("q1", "q2") for k, c in steps)
+    text = f"""ma module m q1 : [0..19]; q2 : [0..19]; n : [0..6]; go : bool;
+    [left] !go -> (go'=true) & (n'=n+(q1<q2?1:0)); [right] !go -> (go'=true) & (n'=n+(q1<q2?0:1));
+    <> go -> {moves}; endmodule label "done" = n=6;"""
+    subreach.check(write("m.prism", text), done_by(1), report="r.html")
+    page = Path("r.html").read_text()
+    assert [row[:2] for row in rows_of(page, "rules")] in (
+        [["<b>left</b>", "q1 < q2"], ["<b>right</b>", "otherwise"]],
+        [["<b>right</b>", "q2 ≤ q1"], ["<b>left</b>", "otherwise"]],
+    )
+    assert re.search(r"can meet \d+,\d{3} explored.*About <b>(99|100)%", page, re.DOTALL)
 
 
 def test_a_sweep_and_a_stopped_run_have_reports(cli):
@@ -70,6 +97,6 @@ def test_a_browser_draws_the_page_and_keeps_names_as_text(tmp_path):
     command += ["--no-sandbox"] * (os.geteuid() == 0) + ["--dump-dom", (tmp_path / "r.html").as_uri()]
     drawn = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert "<title>matrices: subreach report</title>" in drawn
-    assert drawn.count("<svg") == 3
+    assert drawn.count("<svg") == 1
     assert html.escape(HOSTILE, quote=False) in drawn
     assert not re.search("<script|<img", re.sub(r'title="[^"]*"', "", drawn))

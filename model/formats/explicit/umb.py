@@ -26,7 +26,7 @@ def _read_members(path: Path) -> dict[str, bytes]:
                 for count, entry in enumerate(archive):
                     size += entry.size
                     if size > limit:
-                        raise too_large(path, limit)
+                        raise too_large(path, limit, is_explicit=True)
                     if count > _MEMBERS:
                         raise InputError(f"the archive has more members than the limit of {_MEMBERS:,}")
                     name = posixpath.normpath("/" + entry.name).lstrip("/")

@@ -242,6 +242,7 @@ def read_property_file(text: str, name: str, scope: Scope) -> list[Declared]:
         if statement.title:
             scope.named_conditions[title] = formula.as_condition
     scope.properties[:] = [*(other for other in scope.properties if other.name not in found), *found.values()]
+    scope.numbered_from = len(scope.properties) - len(found) if found else scope.numbered_from
     return list(found.values())
 
 

@@ -216,7 +216,9 @@ class _Reader:
                 self.scope.labels[label.children[0].strip('"')]()
         names = tuple(module.name for module in self.modules)
         self.network = Network(self.type, tuple(variables), names, tuple(edges), tuple(self._syncs(edges)), condition)
-        return network_model(self.origin.name, self.network, self.scope)
+        model = network_model(self.origin.name, self.network, self.scope)
+        model.advice_on_sums = "; in an ma, a command with rates begins with <>, and one with [] is instant"
+        return model
 
 
 def read_prism(text: str, name: str, given: Given) -> ParsedModel:

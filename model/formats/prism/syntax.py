@@ -9,7 +9,7 @@ from functools import cache, partial, reduce
 from pathlib import Path
 from typing import Any
 
-from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedInput, UnexpectedToken
+from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
 
 from subreach.model import limits
 from subreach.model.definition import Scope
@@ -18,6 +18,8 @@ from subreach.model.language.constants import Constant
 from subreach.model.language.expressions import Expr
 from subreach.runtime.cache import cache_folder
 from subreach.runtime.errors import InputError, SubreachError, UnsupportedError, located, unknown
+
+from .mistakes import syntax_error
 
 Node = Any  # a lark Tree or Token
 _OPERATORS = {"&": "and", "|": "or", "^": "pow"}
@@ -42,7 +44,6 @@ _PROPERTY_SYNTAX = {
 }
 _TYPES: dict[str, ex.Type] = {"int": "int", "bool": "bool", "double": "real", "rate": "real", "prob": "real"}
 _DIGITS = 400
-_FEW_EXPECTED = 6
 
 
 @cache
@@ -51,19 +52,6 @@ def _parser() -> Lark:
     tables = cache_folder() / "parsers" / f"prism-{zlib.crc32(grammar.encode()):x}-{sys.implementation.cache_tag}.lark"
     tables.parent.mkdir(exist_ok=True)
     return Lark(grammar, parser="lalr", start=["model", "statement", "property"], cache=str(tables))
-
-
-def _expected(error: UnexpectedToken) -> str:
-    patterns = {terminal.name: terminal.pattern for terminal in _parser().terminals}
-    names = error.accepts or error.expected
-    if "SEMICOLON" in names:
-        return "; is a ';' missing before it?"
-    words = sorted(
-        f"'{patterns[name].value}'" if patterns[name].type == "str" else name.lower()
-        for name in names
-        if name in patterns
-    )
-    return f"; expected {' or '.join(words)}" if 0 < len(words) <= _FEW_EXPECTED else ""
 
 
 def _meanings(word: Token, text: str) -> tuple[str, ...]:
@@ -105,23 +93,6 @@ def _parse_property(text: str) -> Node:
     raise max(errors, key=lambda entry: entry[0])[1]
 
 
-def _syntax_error(text: str, error: UnexpectedInput) -> InputError:
-    if isinstance(error, UnexpectedCharacters):
-        return InputError(f"syntax error: unexpected character {error.char!r}")
-    if not isinstance(error, UnexpectedToken) or error.token.type == "$END":
-        return InputError("syntax error: the text ends too early; is it truncated?")
-    start = error.token.start_pos or 0
-    before = text[max(0, start - 200) : start]
-    called = re.search(r"(?<![\w.])([A-Za-z_]\w*)$", before)
-    if error.token == "(" and called:
-        return unknown("function", called[1], _FUNCTIONS)
-    if error.token == "clock" or re.search(r"\binvariant\s*$", before):
-        return UnsupportedError("clocks and invariants are unsupported")
-    if error.token == "[" and re.search(r"(->|\+)\s*$", before):
-        return UnsupportedError("intervals in place of rates or probabilities are unsupported")
-    return InputError(f"syntax error: unexpected '{error.token[:40]}'{_expected(error)}")
-
-
 @dataclass(frozen=True)
 class Origin:
     """Where a piece of text starts."""
@@ -142,7 +113,7 @@ class Origin:
         try:
             return _parse_property(text) if start == "property" else _parser().parse(text, start=start)
         except UnexpectedInput as error:
-            problem = _syntax_error(text, error)
+            problem = syntax_error(without_comments(text), error, _parser().terminals, _FUNCTIONS)
             problem.place = self.at(error.line, error.column)
             raise problem from None
 

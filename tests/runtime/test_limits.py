@@ -1,0 +1,60 @@
+"""A limit or a signal ends a run in a call that cannot poll. The call here never returns, so nothing is timed."""
+
+import math
+import signal
+import subprocess
+import sys
+import threading
+
+import pytest
+from support import wait_until
+
+import subreach
+from subreach.distrib import coordinator
+from subreach.runtime.awaiting import has_abandoned_calls
+from subreach.storage import loading
+
+QUESTION = 'Pmax=? [F<=2 "one_empty"]'
+
+
+def never_ending(*_):
+    while True:
+        threading.Event().wait(0.01)
+
+
+def test_reading_is_cut_short_and_ends(monkeypatch):
+    monkeypatch.setattr(loading, "parse_model", never_ending)
+    result = subreach.check("polling", QUESTION, time_limit=0.1, report="r.html")
+    assert (result.lower, result.upper, result.stopped) == (0, 1, "time limit")
+    assert "stopped (time limit)" in str(result)
+    [point] = subreach.sweep("polling", "a name, perhaps of a reward", time_limit=0.1)
+    assert (point.result.lower, point.result.upper) == (-math.inf, math.inf)
+    assert subreach.check("polling", progress=lambda _: signal.raise_signal(signal.SIGINT)).stopped == "interrupted"
+    for job in (subreach.build, subreach.export):
+        with pytest.raises(subreach.StoppedError, match="time limit"):
+            job("polling", "out.drn", time_limit=0.1)
+    wait_until(lambda: not has_abandoned_calls())
+
+
+@pytest.mark.parametrize("name", ["compile_model", "assemble"])
+def test_a_long_call_within_a_run_is_left_behind(name, monkeypatch):
+    is_called, may_return = threading.Event(), threading.Event()
+    monkeypatch.setattr(coordinator, name, lambda *_, **__: is_called.set() or may_return.wait())
+    result = subreach.check("polling", progress=lambda _: is_called.is_set() and signal.raise_signal(signal.SIGTERM))
+    may_return.set()
+    assert result.stopped == "terminated"
+
+
+def test_the_command_leaves_with_its_status_while_a_call_still_runs():
+    script = "import time; from subreach.distrib import coordinator; from subreach.cli.main import main\n"
+    script += "coordinator.compile_model = lambda *_, **__: time.sleep(1e6); main()"
+    command = [sys.executable, "-c", script, "check", "polling", "--time-limit", "2"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=200, check=False)
+    assert done.returncode == 3
+    assert "stopped (time limit)" in done.stdout
+
+
+def test_a_warm_run_does_not_import_numba():
+    script = "import sys, subreach; subreach.check('erlang'); print('numba' in sys.modules)"
+    printed = [subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout for _ in range(2)]
+    assert printed[1] == b"False\n"
