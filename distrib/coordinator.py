@@ -335,6 +335,7 @@ class Coordinator:
             generator = self._generator(model, self._bound.distances, reduction)
             shared.graph = Graph(generator, model.initial, self.options.thread_count)
             shared.explored_for = explored_for
+        shared.graph.poll_with(self.monitor.poll)
         return shared.graph
 
     def prepare(self, model: ModelDefinition, checkpoint: Checkpoint | None, shared: SharedGraph | None = None) -> bool:

@@ -64,6 +64,10 @@ class Graph:
         generator.checked(add_rows(self.arrays, generator.frame, root, 0, True))
         self.arrays.counters[EXPLORED] = 0
 
+    def poll_with(self, poll: Callable[[], None]) -> None:
+        """While the index grows. After a stop, the graph can still be read."""
+        self._keys.poll = poll
+
     @property
     def states(self) -> int:
         return len(self._keys)

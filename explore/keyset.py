@@ -4,6 +4,7 @@ A slot holds the upper half of the key's hash and the key's number plus 1. The h
 states are the same only if all words of their keys are.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from subreach.runtime.jit import inline, kernel
 MOST_KEYS = 2**31 - 2
 _NUMBER_BITS = 0xFFFFFFFF
 _NO_NUMBERS = np.empty(0, np.int32)
+_SLICE = 1 << 21  # keys
 _AHEAD = 12  # slots are fetched this many keys early
 
 
@@ -109,6 +111,7 @@ class KeySet:
 
     def __init__(self, words: int, reserved: int = 0) -> None:
         self._reserved = reserved
+        self.poll: Callable[[], None] = lambda: None  # a large index takes seconds to build
         self.index = KeyIndex(np.zeros((256, words), np.int64), np.zeros(512, np.int64), np.array([reserved]))
 
     def __len__(self) -> int:
@@ -130,8 +133,12 @@ class KeySet:
         if len(self) > MOST_KEYS:
             raise MemoryError
         keys, size = self.index.keys[:MOST_KEYS], len(self)
-        self.index = KeyIndex(keys, np.zeros(2 << (len(keys) - 1).bit_length(), np.int64), np.array([self._reserved]))
-        _insert_all(self.index, keys[self._reserved : size], _NO_NUMBERS)
+        index = KeyIndex(keys, np.zeros(2 << (len(keys) - 1).bit_length(), np.int64), np.array([self._reserved]))
+        for first in range(self._reserved, size, _SLICE):
+            if first > _SLICE:
+                self.poll()
+            _insert_all(index, keys[first : min(size, first + _SLICE)], _NO_NUMBERS)
+        self.index = index
 
     def reserve(self, more: int) -> None:
         needed, was_indexed = len(self) + more, self.is_indexed

@@ -140,7 +140,7 @@ def allowed_error(submodel: SubModel, query: Query) -> float | None:
 
 class SeriesAnalysis:
     def __init__(self, submodel: SubModel, query: Query, allowed: float) -> None:
-        self._submodel, self._query, self._allowed, self._inflow = submodel, query, allowed, inflow_of(submodel)
+        self._submodel, self._query, self._allowed, self._inflow = submodel, query, allowed, inflow_of(submodel, query)
         nodes, has_fringe = submodel.first_instant, len(submodel.fringe_transitions.row) > 0
         self._first_nodes = np.arange(0, nodes, _BLOCK)
         count, feeders = len(self._first_nodes), np.empty(len(self._inflow.source), np.uint32)

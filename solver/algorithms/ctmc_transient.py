@@ -140,7 +140,11 @@ class _TransientAnalysis:
     def __init__(self, submodel: SubModel, query: Query) -> None:
         matrix, nodes = submodel.matrix, submodel.first_instant
         self.submodel, self.query = submodel, query
-        self.inflow, self.stay, self.masses = inflow_of(submodel), 1 - matrix.exit_probability, np.zeros((2, nodes))
+        self.inflow, self.stay, self.masses = (
+            inflow_of(submodel, query),
+            1 - matrix.exit_probability,
+            np.zeros((2, nodes)),
+        )
         add_initial_mass(submodel, self.masses[0])
         self.border = np.flatnonzero(np.bincount(submodel.fringe_transitions.row)[:nodes])
         self.visits = np.zeros((len(self.border), 2))

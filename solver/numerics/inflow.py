@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from subreach.runtime.arrays import Indices, Values
+from subreach.runtime.awaiting import awaited
 from subreach.runtime.jit import kernel
+from subreach.solver.interface import Query
 from subreach.solver.submodel.matrix import Matrix, SubModel
 from subreach.solver.submodel.weights import Weights
 
@@ -34,12 +36,12 @@ def _transpose(matrix: Matrix, inflow: Inflow) -> None:
             start[matrix.target[branch] + 1] = at + 1
 
 
-def inflow_of(submodel: SubModel) -> Inflow:
+def inflow_of(submodel: SubModel, query: Query) -> Inflow:
     matrix, nodes = submodel.matrix, submodel.first_instant
     branches = matrix.row_start[nodes]
     weights = Weights(np.empty(branches, matrix.weight.code.dtype), matrix.weight.table)
     inflow = Inflow(np.zeros(nodes + 2, np.uint32), np.empty(branches, np.uint32), weights)
-    _transpose(matrix, inflow)
+    awaited(lambda: _transpose(matrix, inflow), lambda: query.poll(0.0))
     return inflow
 
 

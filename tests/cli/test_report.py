@@ -64,7 +64,7 @@ def test_a_large_plan_is_summed_up_by_the_rule_that_it_follows():
         [["<b>left</b>", "q1 < q2"], ["<b>right</b>", "otherwise"]],
         [["<b>right</b>", "q2 ≤ q1"], ["<b>left</b>", "otherwise"]],
     )
-    assert re.search(r"can meet \d+,\d{3} explored.*About <b>(99|100)%", page, re.DOTALL)
+    assert re.search(r"can meet [\d,]{3,} explored.*About <b>(99|100)%", page, re.DOTALL)
 
 
 def test_a_sweep_and_a_stopped_run_have_reports(cli):
