@@ -1,7 +1,7 @@
 """subreach and Storm side by side: whole processes, a warm kernel cache, the same interval width.
 
-With a folder, runs the cases of speed_set.json whose files are below it; if there are none, every property of every
-JANI file there that needs no constants. Without one, runs the built-in families.
+With a folder, runs the listed cases whose files are below it; if there are none, every property of every JANI file
+there that needs no constants. Without one, runs the built-in families.
 """
 
 import argparse
@@ -32,11 +32,12 @@ class Case:
     constants: str
     property: str
     epsilon: float
+    relative: bool = False
 
 
-def cases_in(folder: Path) -> Iterator[Case]:
+def cases_in(folder: Path, listed: Path) -> Iterator[Case]:
     files = {path.name: path for path in sorted(folder.rglob("*"))}
-    known = [entry for entry in json.loads((HERE / "speed_set.json").read_text()) if entry["file"] in files]
+    known = [entry for entry in json.loads(listed.read_text()) if entry["file"] in files]
     yield from (Case(**entry | {"file": files[entry["file"]]}) for entry in known)
     for path in () if known else (path for path in files.values() if path.suffix == ".jani"):
         description = measure.run([*measure.SUBREACH, "info", path, "--json"]).output
@@ -55,16 +56,17 @@ def family_cases(scratch: Path) -> Iterator[Case]:
 def compare(case: Case, time_limit: float, with_full: bool) -> tuple[float, bool]:
     """The ratio of the times, and whether the answers agree."""
     question = ("check", case.file, "-c", case.constants, "-p", case.property, "--epsilon", case.epsilon)
+    question += ("--relative",) * case.relative
     ours = measure.median_of(3, *question)
     storm = measure.run(
         [sys.executable, HERE / "storm_check.py", case.file, case.constants, case.property, case.epsilon], time_limit
     )
-    ratio, margin = storm.seconds / ours.seconds, case.epsilon / 2
+    ratio, margin = storm.seconds / ours.seconds, case.epsilon / 2 * (ours.output["upper"] if case.relative else 1)
     agree = not storm.output or ours.output["lower"] - margin <= storm.output["value"] <= ours.output["upper"] + margin
     shown = f"{ratio:.1f}" if storm.output else f">{ratio:.1f}" if storm.seconds >= time_limit else "Storm failed"
     cells = [
         case.name + ("" if agree else " (the answers differ)"),
-        f"{case.epsilon:g}",
+        f"{case.epsilon:g}" + " rel." * case.relative,
         f"{storm.output.get('states', 0):,}",
     ]
     cells += [f"{storm.seconds:.1f}", f"{storm.gigabytes:.2f}", f"{ours.output['explored']:,}"]
@@ -78,6 +80,7 @@ def compare(case: Case, time_limit: float, with_full: bool) -> tuple[float, bool
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--cases", type=Path, default=HERE / "speed_set.json", help="the list of cases")
     parser.add_argument("--only", default="", help="names of cases, separated by commas")
     parser.add_argument("--time-limit", type=float, default=900, help="seconds for one run of Storm")
     parser.add_argument("--with-full", action="store_true", help="also time --explore full")
@@ -87,7 +90,7 @@ def main() -> None:
     titles = ["Case", "Width", "Storm states", "Storm s", "Storm GB", "Explored", "subreach s", "subreach GB", "Ratio"]
     measure.print_header(*titles, *["Full s"] * options.with_full)
     with tempfile.TemporaryDirectory() as scratch:
-        cases = cases_in(options.folder) if options.folder else family_cases(Path(scratch))
+        cases = cases_in(options.folder, options.cases) if options.folder else family_cases(Path(scratch))
         chosen = (case for case in cases if any(name in case.name for name in options.only.split(",")))
         results = [compare(case, options.time_limit, options.with_full) for case in chosen]
     ratios = [ratio for ratio, _ in results if ratio]

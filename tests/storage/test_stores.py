@@ -1,6 +1,7 @@
 """Built models and checkpoints: on disk, in S3, damaged, and interrupted."""
 
 import json
+import math
 import random
 import resource
 import shutil
@@ -11,6 +12,7 @@ from pathlib import Path
 import pyarrow.compute as pc
 import pyarrow.dataset
 import pytest
+from scipy.stats import binom
 from support import (
     FIGURE_EARLY,
     MODELS,
@@ -241,6 +243,18 @@ def test_format_2_still_opens():
     for name in ("old/scheduler.arrow", "old/scheduler.csv"):
         assert_brackets(subreach.simulate(model, name, 20_000, confidence=0.9999), value, 0.04)
     assert_brackets(subreach.check("old/model", done_by(2), epsilon=1e-6), FIGURE_EARLY, 1e-6, 1e-8)
+
+
+def test_a_reduced_run_and_its_scheduler_of_format_2_still_open():
+    """Seven of nine parts must fail, and the alarm must be armed."""
+    shutil.copytree(FORMAT_1.with_name("format_2"), "old")
+    model, value = "old/tree.prism", binom.sf(6, 9, -math.expm1(-1))
+    resumed = subreach.check(model, "Pmax=? [F<=1 done]", store="old/reduced_run", resume=True, epsilon=1e-6)
+    assert_brackets(resumed, value, 1e-6)
+    assert resumed.rounds > 1
+    assert "one order" in resumed.fringe
+    replayed = subreach.simulate(model, "old/reduced_scheduler.csv", 20_000, confidence=0.9999)
+    assert_brackets(replayed, value, 0.04)
 
 
 def test_format_1_still_opens():
