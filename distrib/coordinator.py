@@ -2,23 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
 from subreach.explore.abstraction.bound import Abstraction, FringeBound
-from subreach.explore.abstraction.influence import variables_without_influence, with_shorter_keys, without_variables
 from subreach.explore.graph import Graph
 from subreach.explore.strategies import STRATEGIES, ExplorationRound
-from subreach.explore.valuation import Valuation, limits_of, reachable_where
+from subreach.explore.valuation import Valuation, limits_of
 from subreach.model.definition import ModelDefinition
 from subreach.model.generator.compiler import Composition
-from subreach.model.generator.next_state import NextStateGenerator
-from subreach.model.generator.program import compile_model
-from subreach.model.generator.reduction import reduced
-from subreach.model.language.expressions import Expr
 from subreach.model.language.properties import Property
-from subreach.runtime.errors import InputError, StoreError, UnsupportedError
+from subreach.runtime.errors import InputError, UnsupportedError
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.runtime.progress import Progress
 from subreach.solver.interface import MOST_JUMPS, Bounds, Query
@@ -34,6 +28,7 @@ from .checkpoint import Checkpoint, RunState
 from .expansion import ShardedKeys
 from .pool import Cluster, Pool, Role
 from .precision import UNKNOWN_SIZE, SolverTuning, Step, criterion_for, is_plain
+from .preparation import Preparation
 from .sampling import sample
 from .settings import Method
 from .workers import PARTITIONS, open_pool
@@ -41,7 +36,6 @@ from .workers import PARTITIONS, open_pool
 NO_FRINGE = "none that matters"
 _LARGE_GRAPH = 1_000_000  # states; from here on, memory is given back as soon as it can be
 _LEAST_GROWTH = 1.1  # a round that could not even add that is not worth its solve
-_SMALL_MODEL = 2_000  # states
 _FIRST_WHOLE_ROUND, _WHOLE_GROWTH = 50_000, 8  # where the fringe has no bound, rounds only serve a run that is stopped
 _LONGEST_TIME = 1e100  # stands for no time bound, in what steers exploration
 _QUALITATIVE_JUMPS = 1e5  # where the graph gives the verdict, the bounds are not worth a long solve
@@ -84,7 +78,7 @@ class Coordinator:
     ) -> None:
         self._keep_graph, self._earlier_times, self._on_workers = keep_graph, earlier_times, False
         self.prop, self.options, self.monitor = prop, options, monitor
-        self._is_plain = is_plain(prop, options)
+        self._is_plain, self._preparation = is_plain(prop, options), Preparation(prop, options, monitor)
         if not self._is_plain and options.solver != "adaptive":
             raise UnsupportedError("only the adaptive solver answers more than time-bounded reachability")
         self.criterion = criterion_for(prop, options)
@@ -271,53 +265,10 @@ class Coordinator:
             monitor.report("round")
         return step
 
-    def _generator(
-        self, model: ModelDefinition, distances: Sequence[Expr] = (), reduction: Composition | None = None
-    ) -> NextStateGenerator:
-        goal, safe = self.prop.goal, self.prop.safe
-        return self.monitor.awaited(
-            lambda: NextStateGenerator(compile_model(model, goal, safe, distances=distances, reduced=reduction))
-        )
-
-    def _worth_dropping(self, model: ModelDefinition) -> list[str]:
-        """A small model stays whole, so that all of its faults are found and its scheduler names whole states."""
-        dropped = self.monitor.awaited(partial(variables_without_influence, model, self.prop))
-        if dropped:
-            whole = Graph(self._generator(model), model.initial)
-            whole.expand_breadth_first(min(_SMALL_MODEL, self.options.max_states or _SMALL_MODEL), self.monitor.poll)
-        return dropped if dropped and whole.fringe else []
-
-    def _choose_reductions(self, model: ModelDefinition) -> Composition | None:
-        """A resumed run keeps those that it began with."""
-        state, prop, options = self.run_state, self.prop, self.options
-        if state.round and (state.dropped or state.is_reduced) and options.explore == "full":
-            raise StoreError("the stored run left out variables, so --explore full cannot go on; choose another folder")
-        may_reduce = not state.round and options.fringe == "auto" and options.explore != "full"
-        is_wanted = state.is_reduced or (may_reduce and self._is_plain and not prop.filter)
-        reduce = partial(reduced, model, (prop.goal, prop.safe), state.is_reduced)
-        reduction = self.monitor.awaited(reduce) if is_wanted else None
-        state.is_reduced = reduction is not None
-        if may_reduce and not reduction:
-            state.dropped = self._worth_dropping(model)
-        return reduction
-
     @property
     def plain_fringe(self) -> str:
         lower, upper = self._valuation.limits if self._valuation else (0, 1)
         return f"between {lower:g} and {upper:g}"
-
-    def _at_the_filters_states(self, model: ModelDefinition) -> ModelDefinition:
-        chosen, starts = self.prop.filter, model.initial
-        if chosen and chosen.states is not None:
-            self.monitor.enter("filtering")
-            starts = reachable_where(model, chosen.states, self.options.max_states, self.monitor)
-            if len(starts) != 1 and chosen.function == "state":
-                raise InputError(f"the filter 'state' needs exactly one state, but {len(starts):,} satisfy it")
-            if not len(starts) and chosen.function not in ("forall", "exists", "count", "sum"):
-                raise InputError("no reachable state satisfies the filter")
-        model = copy(model)
-        model.initial = starts[:1] if chosen and chosen.function == "first" else starts
-        return model
 
     def _take_graph(self, model: ModelDefinition, reduction: Composition | None, shared: SharedGraph) -> Graph:
         prop = self.prop
@@ -332,7 +283,7 @@ class Coordinator:
             shared.graph and shared.explored_for == explored_for and shared.graph.keeps_rows and not shared.graph.fringe
         ):
             shared.graph = None  # its memory goes first
-            generator = self._generator(model, self._bound.distances, reduction)
+            generator = self._preparation.generator(model, self._bound.distances, reduction)
             shared.graph = Graph(generator, model.initial, self.options.thread_count)
             shared.explored_for = explored_for
         shared.graph.poll_with(self.monitor.poll)
@@ -341,7 +292,7 @@ class Coordinator:
     def prepare(self, model: ModelDefinition, checkpoint: Checkpoint | None, shared: SharedGraph | None = None) -> bool:
         """Returns False if there is nothing to do, because a filter has no state."""
         prop, options = self.prop, self.options
-        model = self._at_the_filters_states(model)
+        model = self._preparation.at_the_filters_states(model)
         self.starts = len(model.initial)
         if not self.starts:
             self._settle(Bounds(0.0, 0.0))
@@ -353,10 +304,7 @@ class Coordinator:
             self.run_state, self.reached = saved
             self.monitor.update(round=self.reached.round, lower=self.reached.lower, upper=self.reached.upper)
             self.verdict = self.criterion.verdict(Bounds(self.reached.lower, self.reached.upper))
-        reduction = self._choose_reductions(model)
-        model = without_variables(model, self.run_state.dropped) if self.run_state.dropped else model
-        if options.fringe == "auto" and self._is_plain and not (checkpoint or reduction):
-            model = with_shorter_keys(model)
+        model, reduction = self._preparation.reduce(model, self.run_state, is_stored=checkpoint is not None)
         # A solver of the user's may count on a model without choices staying one.
         is_enabled = self._is_plain and options.fringe == "auto" and isinstance(options.solver, str) and not reduction
         self._bound = self.monitor.awaited(partial(FringeBound, model, prop, is_enabled))

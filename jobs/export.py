@@ -6,6 +6,7 @@ in JANI; the other formats hold its two sides as the labels `goal` and `safe`.
 
 import contextlib
 import gzip
+import io
 import json
 import lzma
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -29,6 +30,7 @@ from subreach.model.language.properties import Formula, Property, StateValue
 from subreach.model.language.rewards import Reward
 from subreach.model.rows import CONTROLLED, INSTANT, TIMED
 from subreach.runtime.arrays import Array, offsets
+from subreach.runtime.awaiting import awaited
 from subreach.runtime.errors import InputError, StoppedError, UnsupportedError
 from subreach.runtime.monitor import Stop
 from subreach.solver.algorithms.greedy import reachable
@@ -69,9 +71,19 @@ def model_file(out: PathLike, inputs: Iterable[str] = ()) -> tuple[Path, str]:
     return path, suffix.lower()
 
 
+class _PollingFile(io.BufferedWriter):
+    poll: Callable[[], None] | None = None
+
+    def write(self, content: Any, /) -> int:
+        if self.poll:
+            self.poll()
+        return super().write(content)
+
+
 @contextlib.contextmanager
-def _writing(path: Path) -> Iterator[IO[bytes]]:
-    with replacing(path) as scratch, scratch.open("wb") as file:
+def _writing(path: Path, poll: Callable[[], None] | None = None) -> Iterator[IO[bytes]]:
+    with replacing(path) as scratch, _PollingFile(io.FileIO(scratch, "wb")) as file:
+        file.poll = poll
         if path.suffix.lower() not in _PACKINGS:
             yield file
             return
@@ -157,13 +169,17 @@ def listing_of(
 
 
 def write_listing(
-    listing: ExplicitModel, out: PathLike, properties: Mapping[str, Formula], written: Callable[[Expr], Any]
+    listing: ExplicitModel,
+    out: PathLike,
+    properties: Mapping[str, Formula],
+    written: Callable[[Expr], Any],
+    poll: Callable[[], None] | None = None,
 ) -> None:
     """`written` gives the properties' conditions in JANI."""
     path, format_ = model_file(out)
-    with _writing(path) as file:
+    with _writing(path, poll) as file:
         if format_ == ".jani":
-            document = explicit_writers.explicit_jani(listing)
+            document = awaited(lambda: explicit_writers.explicit_jani(listing), poll or (lambda: None), cancels=True)
             earners = jani_writer.reward_variables(listing.rewards, listing.labels)
             document["properties"] = [
                 jani_writer.jani_property(*entry, written, earners) for entry in properties.items()
@@ -257,15 +273,12 @@ def export(
             graph.expand_breadth_first(max_states or 1 << 62, lambda: monitor.poll_explored(graph.explored))
             if graph.fringe:
                 raise Stop("state limit")
+            monitor.enter("writing")
+            holds, kind = dict(zip(labels, state_tests(graph)[2:], strict=True)), graph.automaton.kind
+            listing = monitor.awaited(lambda: listing_of(loaded, graph, kind, holds, semantics, rewards.values()))
+            write_listing(listing, out, asked, written.__getitem__, monitor.poll)
     except Stop as stop:
         raise StoppedError(stop.reason, str(out)) from None
-    holds = dict(zip(labels, state_tests(graph)[2:], strict=True))
-    write_listing(
-        listing_of(loaded, graph, graph.automaton.kind, holds, semantics, rewards.values()),
-        out,
-        asked,
-        written.__getitem__,
-    )
 
 
 def state_tests(graph: Graph, generator: NextStateGenerator | None = None) -> Array:

@@ -2,7 +2,7 @@
 
 import csv
 import io
-import re
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from subreach.runtime.wording import as_text_cell
 ABOUT = "subreach"  # the key in Arrow's metadata; in CSV a last column, filled in one row only
 OWN_COLUMNS = ("time_from", "time_to", "action", "choice")
 _LIKE_A_FORMULA = r"^([=+\-@\t\r'])"
+_MOST_TITLE_ROWS, _LONGEST_HEADER = 20, 1 << 20
 _DELIMITERS = ",;\t|"
 # Spreadsheets write truth values in their user's language.
 _TRUE = ("true", "1", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sant", "sand", "prawda")
@@ -49,22 +50,23 @@ def _refuse_row(row: Any) -> str:
     return "error" if row.text.strip(_DELIMITERS + ' "') else "skip"
 
 
-def _header(line: str) -> tuple[str, list[str]]:
-    """The delimiter and the names."""
-    for delimiter in _DELIMITERS:
+def _header(lines: Sequence[str]) -> tuple[int, str, list[str]]:
+    """Its place among the first lines, its delimiter and its names."""
+    for (place, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
         cells = next(csv.reader(io.StringIO(line), delimiter=delimiter, skipinitialspace=True), [])
-        if OWN_COLUMNS[1] in (names := [cell.strip().removeprefix("'") for cell in cells]) or ABOUT in names:
-            return delimiter, names
-    raise StoreError(f"this is not a subreach scheduler: its first row names no column '{OWN_COLUMNS[1]}'")
+        names = [cell.strip().removeprefix("'") for cell in cells]
+        if len(names) > 1 and {OWN_COLUMNS[1], ABOUT} & set(map(str.lower, names)):
+            return place, delimiter, names
+    raise StoreError(f"this is not a subreach scheduler: no row at its top names the column '{OWN_COLUMNS[1]}'")
 
 
 class Sheet:
     """The cells of a CSV file as text. Columns go by name, and those that a user has added are passed over."""
 
     def __init__(self, path: Path) -> None:
-        text = re.sub(r"\A[\s,;]*(\"?sep=.\"?\n)?(?:(?<=\n)|\A)", "", "".join(text_chunks(path)))
-        header, _, body = text.partition("\n")
-        delimiter, self._names = _header(header)
+        lines = "".join(text_chunks(path)).split("\n", _MOST_TITLE_ROWS)
+        place, delimiter, self._names = _header([line[:_LONGEST_HEADER] for line in lines[:_MOST_TITLE_ROWS]])
+        body = "\n".join(lines[place + 1 :])
         numbers = list(map(str, range(len(self._names))))
         try:
             self._cells = pyarrow.csv.read_csv(
@@ -76,7 +78,7 @@ class Sheet:
         except pa.ArrowInvalid as error:
             cause = str(error).removeprefix("CSV parse error: ")[:160]
             raise StoreError(f"the table is truncated or corrupt, counting from below its header: {cause}") from None
-        self.row_numbers = np.arange(2, len(self._cells) + 2)  # as a spreadsheet shows them
+        self.row_numbers = np.arange(len(self._cells)) + place + 2  # as a spreadsheet shows them
 
     def description(self) -> str:
         for column in self._cells.columns[::-1]:
@@ -86,6 +88,7 @@ class Sheet:
 
     def _column(self, name: str) -> Any:
         places = [i for i, other in enumerate(self._names) if other == name]
+        places = places or [i for i, other in enumerate(self._names) if other.lower() == name.lower()]
         if name == ABOUT:  # a variable of that name stands beside the description
             places = [i for i in places if not pc.any(pc.match_substring(self._cells[i], "{")).as_py()]
         if len(places) != 1:
@@ -97,9 +100,11 @@ class Sheet:
             cell = self._column(name)[row].as_py()[:40]
             raise StoreError(f"row {self.row_numbers[row]}: '{cell}' in the column '{name}' is not {what}")
 
-    def _typed(self, name: str, type_: str) -> Any:
+    def _typed(self, name: str, type_: str, trims: bool) -> Any:
         if type_ == "string":
-            return pc.replace_substring_regex(self._column(name), "^'", "")
+            return pc.replace_substring_regex(
+                pc.utf8_trim_whitespace(self._column(name)) if trims else self._column(name), "^'", ""
+            )
         cells = pc.utf8_lower(pc.utf8_trim(self._column(name), " \t\xa0'"))
         if type_ == "bool":
             holds, fails = (pc.is_in(cells, pa.array(words)).to_numpy() for words in (_TRUE, _FALSE))
@@ -115,8 +120,8 @@ class Sheet:
         except pa.ArrowInvalid as error:
             raise StoreError(f"the column '{name}' holds a value that is out of range: {error}") from None
 
-    def table(self, about: Mapping[str, Any]) -> Any:
-        """With the columns that it was written with, and without its empty rows."""
+    def table(self, about: Mapping[str, Any], trims: bool) -> Any:
+        """With the columns that it was written with, and without its empty rows. `trims` the spaces around names."""
         types: Sequence[str] = about["types"]
         variables = about.get("columns", [])[: -len(OWN_COLUMNS)] or list(about["initial"])
         names = dict.fromkeys(variables[: len(types) - len(OWN_COLUMNS)])
@@ -124,4 +129,6 @@ class Sheet:
             names[unused_name(name, names)] = None
         is_filled = np.logical_or.reduce([pc.not_equal(self._column(name), "").to_numpy() for name in names])
         self._cells, self.row_numbers = self._cells.filter(is_filled), self.row_numbers[is_filled]
-        return pa.table([self._typed(name, type_) for name, type_ in zip(names, types, strict=True)], list(names))
+        return pa.table(
+            [self._typed(name, type_, trims) for name, type_ in zip(names, types, strict=True)], list(names)
+        )

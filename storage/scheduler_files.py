@@ -46,10 +46,10 @@ def _description(text: str | bytes) -> dict[str, Any]:
 def _read_csv(path: Path) -> tuple[Any, dict[str, Any]]:
     sheet = Sheet(path)
     about = _description(sheet.description())
-    table = sheet.table(about)
+    table = sheet.table(about, trims=False)
     if about["rows"] == digest(table.columns):
         return table, about
-    table, is_edited = restored(table, about, sheet.row_numbers)
+    table, is_edited = restored(sheet.table(about, trims=True), about, sheet.row_numbers)
     return table, about | {"edited": True} if is_edited else about
 
 

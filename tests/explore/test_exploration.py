@@ -150,3 +150,15 @@ def test_a_sampler_reports_each_state_once(words, values):
         expected = [key for key in dict.fromkeys(map(tuple, keys.tolist())) if key not in seen]
         assert list(map(tuple, visited.add(keys).tolist())) == expected
         seen.update(expected)
+
+
+def test_integers_that_nothing_writes_keep_their_values():
+    """They leave the keys, but not the rates, the goal or the scheduler."""
+    text = """ma module m slow : int init 1; n : int; fast : int init 3; pace : int; last : int init -4;
+    [walk] pace=0 -> (pace'=slow); [run] pace=0 -> (pace'=fast);
+    <> pace>0 -> pace : (n'=n-1) & (pace'=0); endmodule label "done" = n=last;"""
+    result = subreach.check(write("m.prism", text), done_by(1))
+    assert_brackets(result, erlang_cdf(4, 3), 1e-4)
+    assert result.scheduler.initial_state == {"slow": 1, "n": 0, "fast": 3, "pace": 0, "last": -4}
+    assert result.scheduler.action(result.scheduler.initial_state | {"n": -2}, 0.5) == "run"
+    assert_brackets(subreach.simulate("m.prism", result.scheduler, confidence=0.9999), erlang_cdf(4, 3), 0.02)

@@ -5,12 +5,14 @@ import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 from support import wait_until
 
 import subreach
-from subreach.distrib import coordinator
+from subreach.distrib import coordinator, preparation
+from subreach.model.formats.explicit import writers
 from subreach.runtime.awaiting import has_abandoned_calls
 from subreach.storage import loading
 
@@ -36,18 +38,18 @@ def test_reading_is_cut_short_and_ends(monkeypatch):
     wait_until(lambda: not has_abandoned_calls())
 
 
-@pytest.mark.parametrize("name", ["compile_model", "assemble"])
-def test_a_long_call_within_a_run_is_left_behind(name, monkeypatch):
+@pytest.mark.parametrize(("module", "name"), [(preparation, "compile_model"), (coordinator, "assemble")])
+def test_a_long_call_within_a_run_is_left_behind(module, name, monkeypatch):
     is_called, may_return = threading.Event(), threading.Event()
-    monkeypatch.setattr(coordinator, name, lambda *_, **__: is_called.set() or may_return.wait())
+    monkeypatch.setattr(module, name, lambda *_, **__: is_called.set() or may_return.wait())
     result = subreach.check("polling", progress=lambda _: is_called.is_set() and signal.raise_signal(signal.SIGTERM))
     may_return.set()
     assert result.stopped == "terminated"
 
 
 def test_the_command_leaves_with_its_status_while_a_call_still_runs():
-    script = "import time; from subreach.distrib import coordinator; from subreach.cli.main import main\n"
-    script += "coordinator.compile_model = lambda *_, **__: time.sleep(1e6); main()"
+    script = "import time; from subreach.distrib import preparation; from subreach.cli.main import main\n"
+    script += "preparation.compile_model = lambda *_, **__: time.sleep(1e6); main()"
     command = [sys.executable, "-c", script, "check", "polling", "--time-limit", "2"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=200, check=False)
     assert done.returncode == 3
@@ -58,3 +60,15 @@ def test_a_warm_run_does_not_import_numba():
     script = "import sys, subreach; subreach.check('erlang'); print('numba' in sys.modules)"
     printed = [subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout for _ in range(2)]
     assert printed[1] == b"False\n"
+
+
+def test_a_stop_while_a_file_is_written_leaves_none(monkeypatch):
+    def write_for_ever(_listing, file):
+        signal.raise_signal(signal.SIGINT)
+        while True:
+            file.write(b"")
+
+    monkeypatch.setattr(writers, "write_drn", write_for_ever)
+    with pytest.raises(subreach.StoppedError, match="interrupted"):
+        subreach.export("erlang", "out.drn")
+    assert list(Path().iterdir()) == []

@@ -62,11 +62,18 @@ def test_a_spreadsheet_changes_nothing(rows, seed):
     for row in rows:
         for name in ("time_from", "time_to"):
             row[name] = format(float(row[name]), rng.choice((".15g", ".14E"))).replace(".", rng.choice(".,"))
+        row["action"] = row["action"].center(rng.choice((4, 6)))
         row["flag"] = rng.choice({"true": ("TRUE", "WAHR"), "false": ("FALSE", "FALSCH")}[row["flag"]])
     rows += [{}] * rng.randint(0, 2)
     rng.shuffle(rows)
     rng.shuffle(names)
-    save(rows, names, delimiter, rng.choice(("utf-8-sig", "utf-16", "latin-1")), f"sep={delimiter}\r\n" * (seed % 2))
+    save(
+        rows,
+        names,
+        delimiter,
+        rng.choice(("utf-8-sig", "utf-16", "latin-1")),
+        ("", f"sep={delimiter}\r\n", "My plan\n\n")[seed % 3],
+    )
     after = replayed()
     assert (after.reached, after.notes) == (before.reached, ())
 
