@@ -5,7 +5,7 @@ import math
 import numpy as np
 import psutil
 import pytest
-from support import MODELS, POLLING_K8, assert_brackets, done_by, essence, write
+from support import MODELS, POLLING_K8, assert_brackets, done_by, erlang_cdf, essence, write
 
 import subreach
 from subreach.explore.keyset import KeySet, numbers_of
