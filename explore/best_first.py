@@ -13,14 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from subreach.model.generator import frame as fr
-from subreach.model.rows import INSTANT, UNEXPLORED
+from subreach.model.rows import INSTANT, TIMED, UNEXPLORED
 from subreach.runtime.arrays import Array, Indices, Values, enlarged
 from subreach.runtime.intrinsics import address_of, int64_at
 from subreach.runtime.jit import inline, kernel
 from subreach.solver.algorithms.hitting import FringeHits
-from subreach.solver.submodel.weights import (
-    weight_of,
-)
+from subreach.solver.submodel.weights import weight_of
 
 from .abstraction.guide import FringeGuide, best_choice, is_guiding, node_of, worth
 from .graph import Graph
@@ -118,8 +116,13 @@ def _take_in_new_states(arrays: GraphArrays, queue: _Queue) -> None:
 
 
 @kernel
-def _seed(arrays: GraphArrays, queue: _Queue, states: Indices, masses: Values, times: Values) -> None:
+def _seed(
+    arrays: GraphArrays, queue: _Queue, states: Indices, masses: Values, times: Values, passes_explored: bool
+) -> None:
     _take_in_new_states(arrays, queue)
+    for state in range(arrays.known.size[0] if passes_explored else 0):
+        if arrays.automaton.kind[state] >= TIMED:
+            queue.mass[state] = 0.0
     for i in range(len(states)):
         _add_mass(queue, states[i], masses[i], times[i])
 
@@ -176,13 +179,16 @@ def _expand(
 
 
 class BestFirst:
-    def __init__(self, graph: Graph, hits: FringeHits, time_bound: float, guide: FringeGuide) -> None:
+    def __init__(
+        self, graph: Graph, hits: FringeHits, time_bound: float, guide: FringeGuide, passes_explored: bool = False
+    ) -> None:
+        """With `passes_explored`, each state that is explored already passes its mass on too, once."""
         self._graph, self._time_bound, self._guide = graph, time_bound, guide
         numbers = graph.arrays.automaton.target.dtype
         entries = np.empty(len(hits.state), numbers), np.empty(len(hits.state), numbers)
         per_state = np.empty(graph.states), np.empty(graph.states, np.float32)
         self._queue = _Queue(*per_state, *entries, np.tile([-1, -1, 0], (_BUCKETS, 1)), np.zeros(5, np.int64))
-        _seed(graph.arrays, self._queue, hits.state, hits.probability, hits.time / (time_bound or 1.0))
+        _seed(graph.arrays, self._queue, hits.state, hits.probability, hits.time / (time_bound or 1.0), passes_explored)
 
     def _make_room(self) -> None:
         graph, (mass, time, state, following, ends, counters) = self._graph, self._queue
@@ -218,5 +224,5 @@ class BestFirst:
 
     def remaining(self) -> FringeHits:
         """The fringe as it is now."""
-        states = np.flatnonzero(self._queue.mass[: self._graph.states] > 0)
+        states = np.flatnonzero((self._queue.mass[: self._graph.states] > 0) & (self._graph.kind == UNEXPLORED))
         return FringeHits(states, self._queue.mass[states], self._queue.time[states].astype(float) * self._time_bound)

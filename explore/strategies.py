@@ -30,6 +30,7 @@ _THIN_FRINGE, _THICK_FRINGE = 0.03, 0.4  # relative to the explored states
 # Mass for the choices not taken. Without it the optimistic scheduler meets their fringes one round at a time.
 _OFF_POLICY_SHARE = 0.1
 _MOST_POOR_ROUNDS = 2
+_STALLED = 1.2  # growth
 _IGNORED_SHARE = 0.1  # of the width: what the fringe states that are passed over may add to the gap
 _NEGLIGIBLE_SHARE = 1e-2  # of the width: a sampled run ends where its bound is lower
 _COSTLY_ROUND, _FARTHEST_END = 20_000, 16  # states, and a factor on them
@@ -203,6 +204,12 @@ def _auto(current: ExplorationRound) -> None:
     search.expand((graph.explored + 3 * (wanted - to_sample)) // 4, current.poll)
     earlier_fringe = graph.fringe
     search.expand(wanted - to_sample, current.poll)
+    stalled = min(wanted - to_sample, int(_STALLED * before[0]))
+    if current.is_guided and graph.keeps_rows and graph.fringe and graph.explored < stalled:
+        # The way has ended in states that runs had visited before. Each hole behind them would cost a round.
+        search = BestFirst(graph, hits, current.time_bound, current.guide, passes_explored=True)
+        search.expand(stalled, current.poll)
+        return
     # Where the model is running out, finishing it now is cheaper than solving most of it first.
     if graph.fringe < max(0 if closing else earlier_fringe, _THIN_FRINGE * graph.explored):
         search.expand(min(2 * wanted, current.explored_limit) - to_sample, current.poll)

@@ -18,6 +18,8 @@ from .ctmc_series import SeriesAnalysis, allowed_error
 from .ctmc_transient import solve_ctmc
 
 _SERIES_JUMPS, _SERIES_WORK = 100, 2e7  # below these, a series would not pay
+_MOST_SERIES_JUMPS = 1e8  # beyond these, rounding keeps its segments short
+_WORK_PER_CALL = 5_000  # what a step of a series costs on however small a model
 _STIFF_JUMPS, _STIFF_WORK = 20_000, 3e8  # nor would loading SciPy and factorising
 _LEAST_IMPLICIT_STEPS = 8_000  # it takes at least as long as so many jumps
 _FIRST_TRY = 2.0  # times the root of the jumps
@@ -63,10 +65,15 @@ def solve(submodel: SubModel, query: Query) -> Solution:
         return adaptive.solve(submodel, query)
     is_stiff, series = jumps > _STIFF_JUMPS and jumps * step > _STIFF_WORK, None
     solution = _if_it_settles(submodel, query, _FIRST_TRY * math.sqrt(min(jumps, 1e7))) if is_stiff else None
-    suits_series = not solution and is_ctmc(submodel) and jumps > _SERIES_JUMPS and jumps * step > _SERIES_WORK
+    suits_series = (
+        not solution
+        and is_ctmc(submodel)
+        and _SERIES_JUMPS < jumps < _MOST_SERIES_JUMPS
+        and jumps * step > _SERIES_WORK
+    )
     if suits_series and (allowed := allowed_error(submodel, query)):
         series = SeriesAnalysis(submodel, query, allowed)
-        solution = series.run(_LEAST_IMPLICIT_STEPS + _STIFF_WORK / step if is_stiff else math.inf)
+        solution = series.run(_LEAST_IMPLICIT_STEPS + _STIFF_WORK / (step + _WORK_PER_CALL) if is_stiff else math.inf)
     if is_stiff and not solution:
         solution = _implicitly(submodel, query, step * (series.steps_left() if series else jumps))
     return solution or (series and series.run()) or adaptive.solve(submodel, query)

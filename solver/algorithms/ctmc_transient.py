@@ -28,9 +28,7 @@ from subreach.solver.numerics import poisson
 from subreach.solver.numerics.inflow import Inflow, add_initial_mass, inflow_of
 from subreach.solver.schedulers.policy import choiceless_history
 from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, SubModel
-from subreach.solver.submodel.weights import (
-    weight_of,
-)
+from subreach.solver.submodel.weights import weight_of
 
 _NEGLIGIBLE = 1e-270  # smaller masses are dropped, since subnormal numbers are slow
 _FIRST_BATCH, _LARGEST_BATCH = 64, 1 << 18

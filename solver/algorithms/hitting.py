@@ -16,9 +16,7 @@ from subreach.solver.interface import Query
 from subreach.solver.numerics import poisson
 from subreach.solver.schedulers.policy import Policy, rank_at
 from subreach.solver.submodel.matrix import Matrix, SubModel
-from subreach.solver.submodel.weights import (
-    weight_of,
-)
+from subreach.solver.submodel.weights import weight_of
 
 _NEGLIGIBLE = 1e-250
 _MOST_JUMPS = 20_000  # a cap on steps; it affects the order of exploration, never a bound

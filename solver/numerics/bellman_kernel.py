@@ -24,9 +24,7 @@ from subreach.runtime.intrinsics import address_of
 from subreach.runtime.jit import inline, kernel
 from subreach.runtime.threads import next_part
 from subreach.solver.submodel.matrix import FIRST_TIMED, Matrix
-from subreach.solver.submodel.weights import (
-    weight_of,
-)
+from subreach.solver.submodel.weights import weight_of
 
 from .lanes import add_scaled, filled, lane, lanes_at, larger, minus, plus, scaled, with_lane
 
