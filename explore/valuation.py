@@ -14,6 +14,7 @@ from subreach.model.language.expressions import Expr
 from subreach.model.language.properties import Property, RewardAt, RewardUntil, RewardUpTo, StateValue, Until
 from subreach.model.rows import ABSORBING, INSTANT, TIMED, sorted_keys
 from subreach.runtime.arrays import Indices, Keys, Values, spans
+from subreach.runtime.awaiting import awaited
 from subreach.runtime.errors import InputError
 from subreach.runtime.monitor import RunMonitor, Stop
 from subreach.solver.interface import Bounds
@@ -110,21 +111,26 @@ class Valuation:
         lower, upper = kinds.qualitative_until(explored, safe, goal, measure.start, measure.end)
         return explored.starts.joined(*((1 - upper, 1 - lower) if self._prop.is_negated else (lower, upper)))
 
-    def objective(self) -> Objective:
-        measure, explored, kind = self._prop.measure, self._explored(), self._graph.kind
+    def _objective_of_expressions(self, measure: Until | StateValue) -> Objective:
         if isinstance(measure, Until):
             safe, goal = self._evaluated() > 0
-            return kinds.until(explored, safe, goal, measure.start, measure.end, self._prop.is_negated)
-        if isinstance(measure, StateValue):
-            [values] = self._evaluated()
-            if np.isnan(values).any():
-                raise InputError("the expression in the filter is not a number in some state")
-            return kinds.known_values(explored, values, self.limits)
+            return kinds.until(self._explored(), safe, goal, measure.start, measure.end, self._prop.is_negated)
+        [values] = self._evaluated()
+        if np.isnan(values).any():
+            raise InputError("the expression in the filter is not a number in some state")
+        return kinds.known_values(self._explored(), values, self.limits)
+
+    def objective(self) -> Objective:
+        """Rewards need the graph's generator, so they are evaluated before the part that a stop may abandon."""
+        measure, kind, limits, poll = self._prop.measure, self._graph.kind, self.limits, self._poll
+        if isinstance(measure, Until | StateValue):
+            return awaited(lambda: self._objective_of_expressions(measure), poll)
         if isinstance(measure, RewardAt):
-            waiting = np.flatnonzero((kind >= ABSORBING) & (kind != INSTANT))
-            return kinds.reward_at(explored, self._state_rewards(waiting), measure.end, self.limits)
+            of_state = self._state_rewards(np.flatnonzero((kind >= ABSORBING) & (kind != INSTANT)))
+            return awaited(lambda: kinds.reward_at(self._explored(), of_state, measure.end, limits), poll)
+        earning = self._earnings()
         if isinstance(measure, RewardUpTo):
             stuck, when_stuck = np.flatnonzero(kind == ABSORBING), np.zeros(len(kind))
             when_stuck[stuck] = self._rewards.while_waiting(self._graph.keys[stuck], kind[stuck])
-            return kinds.reward_up_to(explored, self._earnings(), when_stuck, measure.end, self.limits)
-        return kinds.reward_until(explored, self._earnings(), self.limits)
+            return awaited(lambda: kinds.reward_up_to(self._explored(), earning, when_stuck, measure.end, limits), poll)
+        return awaited(lambda: kinds.reward_until(self._explored(), earning, limits), poll)

@@ -9,12 +9,15 @@ from collections.abc import Callable
 from typing import TypeVar
 
 T = TypeVar("T")
-_NAME = "subreach-awaited"
 _SHORT_CALL_SECONDS, _POLL_SECONDS = 0.5, 0.1
 
 
+class Call(threading.Thread):
+    is_abandoned = False
+
+
 def awaited(function: Callable[[], T], poll: Callable[[], None], cancels: bool = False) -> T:
-    """A short call always finishes. One that `cancels` gets an exception at a stop, and the others run to their end."""
+    """A short call always finishes. At a stop, one that `cancels` gets an exception; others end at a poll."""
     values: list[T] = []
     errors: list[BaseException] = []
 
@@ -24,7 +27,7 @@ def awaited(function: Callable[[], T], poll: Callable[[], None], cancels: bool =
         except BaseException as error:
             errors.append(error)
 
-    thread = threading.Thread(target=call, name=_NAME, daemon=True)
+    thread = Call(target=call, daemon=True)
     thread.start()
     try:
         thread.join(_SHORT_CALL_SECONDS)
@@ -32,7 +35,8 @@ def awaited(function: Callable[[], T], poll: Callable[[], None], cancels: bool =
             poll()
             thread.join(_POLL_SECONDS)
     finally:
-        if cancels and thread.is_alive():
+        thread.is_abandoned = thread.is_alive()
+        if cancels and thread.is_abandoned:
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
     if errors:
         raise errors.pop()
@@ -40,4 +44,4 @@ def awaited(function: Callable[[], T], poll: Callable[[], None], cancels: bool =
 
 
 def has_abandoned_calls() -> bool:
-    return any(thread.name == _NAME for thread in threading.enumerate())
+    return any(isinstance(thread, Call) for thread in threading.enumerate())

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from .awaiting import awaited
+from .awaiting import Call, awaited
 from .jit import on_compile
 from .machine import free_memory
 from .progress import Progress
@@ -39,6 +39,7 @@ class RunMonitor:
         self._started = self._reported = self._phase_started = time.monotonic()
         self._signal: str | None = None
         self._compiling = False
+        self._done: float | None = None  # the share of the phase, as last told
         self._thread = threading.current_thread()
         self.state = Progress("loading", 0.0)
         self.housekeeping: Callable[[], None] | None = None  # is called a few times a second
@@ -63,7 +64,7 @@ class RunMonitor:
     def enter(self, phase: str) -> None:
         now = time.monotonic()
         self.timings[self.state.phase] += now - self._phase_started
-        self._phase_started = now
+        self._phase_started, self._done = now, None
         self.update(phase=phase, done=None)
 
     def remark(self, text: str | None) -> None:
@@ -108,6 +109,11 @@ class RunMonitor:
             raise Stop("time limit")
 
     def poll(self, done: float | None = None) -> None:
+        self._done = done or self._done
+        if isinstance(call := threading.current_thread(), Call):  # the thread that awaits it does the rest
+            if call.is_abandoned:
+                raise Stop("abandoned")
+            return
         self._stop_if_asked()
         if time.monotonic() - self._reported > _REPORT_SECONDS:
             self._reported = time.monotonic()
@@ -115,7 +121,8 @@ class RunMonitor:
                 raise Stop("memory limit")
             if self.housekeeping:
                 self.housekeeping()
-            self.update(done=done)
+            self.update(done=self._done)
+            self._done = None
             self.report()
 
     def awaited(self, function: Callable[[], T]) -> T:

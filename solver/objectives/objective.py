@@ -8,6 +8,7 @@ import numpy as np
 
 from subreach.model.language.properties import Threshold
 from subreach.runtime.arrays import Array, Indices, Values, spans
+from subreach.runtime.awaiting import awaited
 from subreach.runtime.errors import UnsupportedError
 from subreach.solver.algorithms.hitting import FringeHits
 from subreach.solver.interface import LOWER, UPPER, Bounds, Query, Solution
@@ -68,6 +69,10 @@ class Objective:
         return SolvedObjective(self, solved, query, Solution((lower, upper)))
 
     def solve(self, query: Query) -> "SolvedObjective":
+        """Graph searches and factorisations cannot poll, so a stop abandons the solve."""
+        return awaited(lambda: self._solve(query), lambda: query.poll(0.0))
+
+    def _solve(self, query: Query) -> "SolvedObjective":
         """A stage cannot see how its error carries over to the result, so that is tried out."""
         precision, last_error = (
             query.precision / (len(self.starts.states) if self.starts.function == "sum" else 1),
@@ -130,7 +135,8 @@ class SolvedObjective:
         """Each stage is followed from the start, which only steers exploration."""
         horizon = sum(stage.duration for stage in self.objective.stages if stage.duration < math.inf)
         lasts = self.objective.stages[-1].duration == math.inf
-        hits = [stage.fringe_hits(off_policy_share, horizon) for stage in (self.stages if lasts else self.stages[:1])]
+        stages = self.stages if lasts else self.stages[:1]
+        hits = awaited(lambda: [s.fringe_hits(off_policy_share, horizon) for s in stages], lambda: self.query.poll(0.0))
         state, probability, time = map(np.concatenate, zip(*hits, strict=True))
         fringe = self.objective.fringe
         total, weighted = (

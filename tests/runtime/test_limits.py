@@ -14,6 +14,7 @@ import subreach
 from subreach.distrib import coordinator, preparation
 from subreach.model.formats.explicit import writers
 from subreach.runtime.awaiting import has_abandoned_calls
+from subreach.solver.objectives import kinds, untimed
 from subreach.storage import loading
 
 QUESTION = 'Pmax=? [F<=2 "one_empty"]'
@@ -45,6 +46,27 @@ def test_a_long_call_within_a_run_is_left_behind(module, name, monkeypatch):
     result = subreach.check("polling", progress=lambda _: is_called.is_set() and signal.raise_signal(signal.SIGTERM))
     may_return.set()
     assert result.stopped == "terminated"
+
+
+@pytest.mark.parametrize(
+    ("module", "name"), [(kinds, "until"), (untimed, "equations_of"), (untimed.UntimedStage, "_visits")]
+)
+def test_so_is_one_for_another_kind_of_question(module, name, monkeypatch):
+    is_called, may_return = threading.Event(), threading.Event()
+    monkeypatch.setattr(module, name, lambda *_: is_called.set() or may_return.wait())
+    result = subreach.check(
+        "polling",
+        'Pmax=? [F "one_empty"]',
+        progress=lambda _: is_called.is_set() and signal.raise_signal(signal.SIGTERM),
+    )
+    may_return.set()
+    assert result.stopped == "terminated"
+
+
+def test_a_solve_that_is_left_behind_ends_at_its_next_poll():
+    result = subreach.check("polling", 'Pmax=? [F=1e9 "one_empty"]', epsilon=1e-12, explore="full", time_limit=2)
+    assert result.stopped == "time limit"
+    wait_until(lambda: not has_abandoned_calls())
 
 
 def test_the_command_leaves_with_its_status_while_a_call_still_runs():
