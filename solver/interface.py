@@ -54,6 +54,8 @@ class Ending(NamedTuple):
 
     values: ValueBounds
     signed_size: float  # 0 if no value is negative; else a bound on their size, which rounding is then relative to
+    sinks: tuple[int, ...] = ()  # the nodes that stand for rewards: see `objectives.timed`
+    is_for_the_root: bool = False  # no other node's bounds will be read
 
 
 def widened(lower: float, upper: float, relative: float, absolute: float) -> Bounds:

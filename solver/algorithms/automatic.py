@@ -8,12 +8,13 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from subreach.solver.interface import Query, Solution
+from subreach.solver.interface import UNDERFLOW, Ending, Query, Solution
 from subreach.solver.numerics.bellman_operator import threaded_operator
-from subreach.solver.numerics.inflow import is_ctmc
+from subreach.solver.numerics.inflow import inflow_of, is_ctmc
 from subreach.solver.submodel.matrix import SubModel
 
 from . import adaptive
+from .ctmc_payoff import solve_by_series
 from .ctmc_series import SeriesAnalysis, allowed_error
 from .ctmc_transient import solve_ctmc
 
@@ -25,6 +26,8 @@ _LEAST_IMPLICIT_STEPS = 8_000  # it takes at least as long as so many jumps
 _FIRST_TRY = 2.0  # times the root of the jumps
 _PATIENCE = 20  # times that, for a chain that is seen to settle: series would take about as many steps
 _WORK_WITH_CHOICES = 4  # times that of a chain
+_SETTLING_JUMPS = 1e6  # from here on, waiting for values to settle tends to beat a series; rewards never do
+_FINER_FOR_A_CHAIN = 1e-5  # its finer solve by jumps takes hardly any longer, and saves a second one
 
 
 class _UnsettledError(Exception):
@@ -56,23 +59,34 @@ def _implicitly(submodel: SubModel, query: Query, most_work: float) -> Solution 
     return None
 
 
+def _work_of_a_step(submodel: SubModel) -> int:
+    return (submodel.size + 20) * (_WORK_WITH_CHOICES if submodel.has_choices else 1)
+
+
+def _suits_series(submodel: SubModel, jumps: float) -> bool:
+    is_worth_it = _SERIES_JUMPS < jumps < _MOST_SERIES_JUMPS and jumps * _work_of_a_step(submodel) > _SERIES_WORK
+    return is_worth_it and is_ctmc(submodel)
+
+
+def _with_an_ending(submodel: SubModel, query: Query, ending: Ending) -> Solution:
+    jumps = submodel.rate * query.time_bound
+    goes_forward = ending.is_for_the_root and (ending.sinks or jumps < _SETTLING_JUMPS)
+    if goes_forward and _suits_series(submodel, jumps) and (solution := solve_by_series(submodel, query)):
+        return solution
+    finer = query.precision * (1 if submodel.has_choices else _FINER_FOR_A_CHAIN)
+    return adaptive.solve(submodel, replace(query, precision=max(finer, 100 * UNDERFLOW)))
+
+
 def solve(submodel: SubModel, query: Query) -> Solution:
-    jumps, step = (
-        submodel.rate * query.time_bound,
-        (submodel.size + 20) * (1 + (_WORK_WITH_CHOICES - 1) * submodel.has_choices),
-    )
-    if query.ending or query.goes_on or submodel.stages[:, 2].any() or submodel.exact is not None:
+    if query.ending:
+        return _with_an_ending(submodel, query, query.ending)
+    jumps, step = submodel.rate * query.time_bound, _work_of_a_step(submodel)
+    if query.goes_on or submodel.stages[:, 2].any() or submodel.exact is not None:
         return adaptive.solve(submodel, query)
     is_stiff, series = jumps > _STIFF_JUMPS and jumps * step > _STIFF_WORK, None
     solution = _if_it_settles(submodel, query, _FIRST_TRY * math.sqrt(min(jumps, 1e7))) if is_stiff else None
-    suits_series = (
-        not solution
-        and is_ctmc(submodel)
-        and _SERIES_JUMPS < jumps < _MOST_SERIES_JUMPS
-        and jumps * step > _SERIES_WORK
-    )
-    if suits_series and (allowed := allowed_error(submodel, query)):
-        series = SeriesAnalysis(submodel, query, allowed)
+    if not solution and _suits_series(submodel, jumps) and (allowed := allowed_error(submodel, query)):
+        series = SeriesAnalysis(submodel, query, allowed, inflow_of(submodel, query))
         solution = series.run(_LEAST_IMPLICIT_STEPS + _STIFF_WORK / (step + _WORK_PER_CALL) if is_stiff else math.inf)
     if is_stiff and not solution:
         solution = _implicitly(submodel, query, step * (series.steps_left() if series else jumps))

@@ -14,7 +14,7 @@ from subreach.runtime.arrays import Array, Indices, Values
 from subreach.runtime.jit import inline, kernel
 from subreach.runtime.threads import ThreadGroup, even_split, next_part, slices
 from subreach.solver.interface import UNDERFLOW, Bounds, Query, Solution, widened
-from subreach.solver.numerics.inflow import Inflow, add_initial_mass, inflow_of
+from subreach.solver.numerics.inflow import Inflow, add_initial_mass
 from subreach.solver.numerics.series import OMITTED, Series, chebyshev_series, poisson_series
 from subreach.solver.schedulers.policy import choiceless_history
 from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, ROUNDING_UNIT, SubModel
@@ -37,7 +37,7 @@ class _Blocks(NamedTuple):
 class _Sums(NamedTuple):
     terms: Values  # [2, nodes]: v[k] at k % 2
     series: Values  # [nodes]: y
-    integral: Values  # [nodes]: of y over the segment; empty without a fringe
+    integral: Values  # [nodes]: of y over the segment; may be empty without a fringe
 
 
 @kernel
@@ -131,6 +131,15 @@ class _Errors(NamedTuple):
     dropped: float
 
 
+class Transient(NamedTuple):
+    """Each error bounds a sum over all nodes."""
+
+    masses: Values  # [nodes]: at the time bound
+    mass_error: float
+    jumps: Values  # [nodes]: how many are expected to start there
+    jumps_error: float
+
+
 def allowed_error(submodel: SubModel, query: Query) -> float | None:
     """On each side. None if rounding leaves no room for a series with negative terms."""
     least = _LEAST_HEADROOM * submodel.rate * query.time_bound * submodel.rounding_per_step(8)
@@ -139,16 +148,18 @@ def allowed_error(submodel: SubModel, query: Query) -> float | None:
 
 
 class SeriesAnalysis:
-    def __init__(self, submodel: SubModel, query: Query, allowed: float) -> None:
-        self._submodel, self._query, self._allowed, self._inflow = submodel, query, allowed, inflow_of(submodel, query)
-        nodes, has_fringe = submodel.first_instant, len(submodel.fringe_transitions.row) > 0
+    def __init__(
+        self, submodel: SubModel, query: Query, allowed: float, inflow: Inflow, counts_jumps: bool = False
+    ) -> None:
+        self._submodel, self._query, self._allowed, self._inflow = submodel, query, allowed, inflow
+        nodes, counts_jumps = submodel.first_instant, counts_jumps or len(submodel.fringe_transitions.row) > 0
         self._first_nodes = np.arange(0, nodes, _BLOCK)
         count, feeders = len(self._first_nodes), np.empty(len(self._inflow.source), np.uint32)
         self._blocks = _Blocks(np.zeros(count + 1, int), feeders, np.zeros((2, count)), np.zeros(count))
         _find_feeders(self._inflow, self._blocks)
         self._fastest = np.maximum.reduceat(submodel.matrix.exit_probability, self._first_nodes)
         self._block_work = np.diff(np.append(self._inflow.start[self._first_nodes], len(feeders))) + 4.0 * _BLOCK
-        self._sums = _Sums(np.zeros((2, nodes)), np.zeros(nodes), np.zeros(nodes * has_fringe))
+        self._sums = _Sums(np.zeros((2, nodes)), np.zeros(nodes), np.zeros(nodes * counts_jumps))
         self._masses, self._visits = np.zeros(nodes), np.zeros((2, nodes + 1))
         add_initial_mass(submodel, self._masses)
         widths = np.diff(self._inflow.start[: nodes + 1])
@@ -156,11 +167,12 @@ class SeriesAnalysis:
         self._rounding_in_sinks = ROUNDING_UNIT * int(widths[:FIRST_TIMED].max())
         self._total, self._position, self._error, self._steps = submodel.rate * query.time_bound, 0.0, 0.0, 0
         self._stops = [submodel.rate * time for time in (*query.earlier_times, query.time_bound)]
+        self._rounding_in_integrals = 0.0
         self._bounds: list[tuple[Bounds, Bounds]] = []
         self._length, self._boldness, self._plain_until, self._follows_the_mass = _FIRST_SEGMENT, 8.0, 0.0, True
 
-    def _sum(self, series: Series, speed: float, allowed: float, group: ThreadGroup) -> _Errors:
-        """Adds terms until the cut is small enough, or another error is too large."""
+    def _sum(self, series: Series, speed: float, allowed: float, group: ThreadGroup) -> tuple[_Errors, float]:
+        """Adds terms until the cut is small enough, or another error is too large. And the integral's rounding."""
         sums, blocks, occupancy = self._sums, self._blocks, series.occupancy * (1 + 1e-6)
         sums.terms[0], sums.terms[1], sums.series[:], sums.integral[:] = self._masses, 0.0, 0.0, 0.0
         blocks.size[0], blocks.size[1] = np.add.reduceat(np.abs(self._masses), self._first_nodes), 0.0
@@ -189,7 +201,8 @@ class SeriesAnalysis:
                 float((weights * measured[:done, _DROPPED]).sum()),
             )
             if errors.cut <= allowed / 4 or not errors.rounding + errors.dropped <= allowed or done == len(measured):
-                return errors
+                relative = series.rounding + (2 * len(occupancy) + done + 2) * ROUNDING_UNIT
+                return errors, float(((relative * weights + 2 * OMITTED) * sizes[:-1]).sum())
 
     def _advance(self, stop: float, group: ThreadGroup) -> None:
         """Tries one segment."""
@@ -199,7 +212,8 @@ class SeriesAnalysis:
         length = self._plain_until - self._position if is_plain else self._length / rate
         end = stop if left <= 1.3 * length else self._position + min(length, left / 2)
         jumps, allowed = (end - self._position) * rate, self._allowed * (end - self._position) / self._total
-        errors = self._sum((poisson_series if is_plain else chebyshev_series)(jumps), 1 / rate, allowed, group)
+        series = (poisson_series if is_plain else chebyshev_series)(jumps)
+        errors, in_integral = self._sum(series, 1 / rate, allowed, group)
         is_safest = is_plain and rate == 1 and self._boldness == 1
         is_accepted = sum(errors[1:]) <= 1.25 * allowed or is_safest
         if errors.dropped > allowed / 2:
@@ -210,6 +224,7 @@ class SeriesAnalysis:
             self._masses[:], integral = self._sums.series, np.maximum(self._sums.integral, 0) / rate
             self._visits[:, : len(integral)] += np.outer([1, (self._position + end) / 2], integral)
             self._position, self._error = end, self._error + sum(errors[1:])
+            self._rounding_in_integrals += in_integral / rate
         elif not errors.dropped > errors.rounding + errors.cut:
             self._length, self._follows_the_mass = jumps / 3, False
             self._boldness = 1.0 if is_plain else self._boldness
@@ -221,6 +236,15 @@ class SeriesAnalysis:
         if not is_plain and self._length < 2 * _FIRST_SEGMENT and (errors.terms > 1.3 * jumps or not is_accepted):
             self._plain_until = self._position + min(max(4 * _FIRST_SEGMENT, self._position), _LONGEST_SEGMENT)
             self._length = _FIRST_SEGMENT
+
+    @property
+    def _mass_error(self) -> float:
+        return (self._error + 2 * self._rounding) * (1 + 1e-6) + UNDERFLOW
+
+    def transient(self) -> Transient:
+        """A segment's error bound grows with time, so the last one holds throughout and bounds the integral's too."""
+        jumps_error = self._mass_error * self._position + self._rounding_in_integrals
+        return Transient(self._masses, self._mass_error, self._visits[0, :-1], jumps_error)
 
     def steps_left(self) -> float:
         """At the pace so far."""
@@ -235,7 +259,7 @@ class SeriesAnalysis:
                         return None
                     self._advance(stop, group)
                 goal, either = self._masses[GOAL_NODE], self._masses[GOAL_NODE] + self._masses[FRINGE_NODE]
-                slack = (self._error + 2 * self._rounding) * (1 + 1e-6) + UNDERFLOW
+                slack = self._mass_error
                 self._bounds.append((widened(goal, goal, 0, slack), widened(either, either, 0, slack)))
         *earlier, bounds = self._bounds
         history = choiceless_history(self._query.time_bound)

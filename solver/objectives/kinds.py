@@ -26,7 +26,7 @@ from subreach.solver.submodel.weights import Weights, encoded, joined
 
 from .objective import Objective, Starts
 from .stage import NO_STATES, KnownValues, Stage, resolved
-from .timed import TINY, TimedStage
+from .timed import TINY, TimedStage, Wanted
 from .untimed import as_instant, earning_stage, reaching_stage
 
 _PROBABILITY = Bounds(0.0, 1.0)
@@ -46,6 +46,11 @@ class Explored:
     @property
     def by_start(self) -> bool:
         return bool(self.starts.states[0] != ROOT)
+
+    @property
+    def wanted(self) -> Wanted:
+        """Of the first stage."""
+        return "all" if self.by_start else "root"
 
     @property
     def watched(self) -> Mask:
@@ -87,10 +92,10 @@ def until(explored: Explored, safe: Mask, goal: Mask, start: float | None, end: 
         explored = explored.waiting((explored.automaton.kind == ABSORBING) & safe).as_markov_automaton()
     automaton, goal = explored.automaton, explored.extended(goal)
 
-    def timed(automaton: Automaton, duration: float, later: Stage, by_start: bool) -> Stage:
+    def timed(automaton: Automaton, duration: float, later: Stage, wanted: Wanted) -> Stage:
         problem = resolved(automaton, explored.maximise)
         problem = problem.complement() if is_negated else problem
-        return TimedStage(problem, explored.order, duration, later.may_be_nonzero, _PROBABILITY, by_start)
+        return TimedStage(problem, explored.order, duration, later.may_be_nonzero, _PROBABILITY, wanted)
 
     stages: list[Stage]
     if end == math.inf:
@@ -99,11 +104,10 @@ def until(explored: Explored, safe: Mask, goal: Mask, start: float | None, end: 
     else:
         stages = [KnownValues((goal != is_negated).astype(float))]
         if start != end:
-            stages.insert(
-                0, timed(_at_goal(automaton, goal), end - (start or 0), stages[0], explored.by_start and start is None)
-            )
+            wanted = explored.wanted if start is None else "timed"
+            stages.insert(0, timed(_at_goal(automaton, goal), end - (start or 0), stages[0], wanted))
     if start is not None:
-        stages.insert(0, timed(automaton, start, stages[0], explored.by_start))
+        stages.insert(0, timed(automaton, start, stages[0], explored.wanted))
     return explored.objective(_PROBABILITY, *stages)
 
 
@@ -135,7 +139,7 @@ def reward_at(explored: Explored, of_state: Values, time: float, limits: Bounds)
     last = KnownValues(explored.extended(of_state))
     problem, is_signed = resolved(explored.automaton, explored.maximise, must_leave=True), limits.lower < 0
     fringe = limits if UNEXPLORED in explored.automaton.kind else Bounds(min(0, of_state.min()), max(0, of_state.max()))
-    stage = TimedStage(problem, explored.order, time, last.may_be_nonzero, fringe, explored.by_start, (), is_signed)
+    stage = TimedStage(problem, explored.order, time, last.may_be_nonzero, fringe, explored.wanted, (), is_signed)
     return explored.objective(limits, stage, last)
 
 
@@ -184,7 +188,7 @@ def reward_up_to(explored: Explored, earning: Values, when_stuck: Values, time: 
     roundings = int(np.diff(explored.automaton.branch_start).max()) + 8  # of an earning
     is_signed = bool(earning.min(initial=0) < 0 or fringe.lower < 0)
     stage = TimedStage(
-        problem, explored.order, time, last.may_be_nonzero, fringe, explored.by_start, sinks, is_signed, roundings
+        problem, explored.order, time, last.may_be_nonzero, fringe, explored.wanted, sinks, is_signed, roundings
     )
     return explored.objective(limits, stage, last)
 

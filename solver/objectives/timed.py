@@ -11,12 +11,13 @@ the mean of those that it cuts off.
 
 import math
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from subreach.model.rows import ABSORBING, GOAL, INSTANT, TIMED
 from subreach.runtime.arrays import Indices, Mask, Values
-from subreach.solver.algorithms import adaptive
+from subreach.solver.algorithms import automatic
 from subreach.solver.algorithms.hitting import FringeHits
 from subreach.solver.interface import LOWER, UPPER, Bounds, Ending, Query, ValueBounds
 from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
@@ -31,7 +32,8 @@ from subreach.solver.submodel.qualitative import prune
 from .stage import Resolved, SolvedStage
 
 TINY = 2.0**-400
-_COARSEST, _FINER_FOR_A_CHAIN = 0.05, 1e-5  # a chain's finer solve takes hardly any longer, and saves a second one
+Wanted = Literal["root", "timed", "all"]  # the states whose bounds are read
+_COARSEST = 0.05
 _LONGEST_SUM, _FURTHER_TERMS = 4, 3000  # no Poisson sum has more terms than that many times its mean, and these
 _LOST_TO_UNDERFLOW = 1e-150  # of the rewards, per unit of time
 
@@ -44,19 +46,20 @@ class TimedStage:
         duration: float,
         valued: Mask,
         fringe: Bounds,
-        by_start: bool,
+        wanted: Wanted,
         sinks: tuple[int, ...] = (),
         is_signed: bool = False,
         roundings: int = 0,
     ) -> None:
-        """`valued` states may be worth something at the end. `by_start` gives instant states their bounds too."""
+        """`valued` states may be worth something at the end."""
         automaton, maximise = problem.automaton, problem.maximise
         valued = valued & (automaton.kind == TIMED)
         automaton, dead, ranks = prune(automaton, maximise or is_signed, valued)
         self.duration, self.can_stall, self.may_be_nonzero = duration, problem.can_stall, automaton.kind != ABSORBING
         self._fringe, self._sinks, self._is_signed = fringe, sinks, is_signed
         automaton.kind[ROOT] = INSTANT
-        purpose = Purpose(True, by_start, least_rate=1 / duration if sinks and duration else 0.0, reward_sinks=sinks)
+        least_rate, self._is_for_the_root = 1 / duration if sinks and duration else 0.0, wanted == "root"
+        purpose = Purpose(True, wanted == "all", least_rate=least_rate, reward_sinks=sinks)
         submodel, mapping = assemble(automaton, order, maximise, "early", 1.0, None, purpose)
         self._submodel = replace(submodel, roundings=submodel.roundings + roundings)
         fixed = [*problem.fixed, (dead, ranks)]
@@ -111,22 +114,24 @@ class TimedStage:
             size, spread, ending = 1.0, 1.0, ValueBounds(*map(np.zeros_like, ending))
         unit, size = 2.0 ** math.ceil(math.log2(spread or 1)), size or 1.0
         submodel = replace(self._submodel, lanes=ending.low.shape[1])
-        precision = min(query.precision, _COARSEST * size) * (1 if submodel.has_choices else _FINER_FOR_A_CHAIN)
+        values, sinks = ValueBounds(ending.low / unit, ending.high / unit), self._node[list(self._sinks)]
         own = replace(
             query,
-            precision=max(precision / unit, 1e-228),
+            precision=max(min(query.precision, _COARSEST * size) / unit, 1e-228),
             scale=max(min(query.scale, size) / unit, 1e-228),
             final_precision=query.final_precision / unit,
             calibration=None,
-            ending=Ending(ValueBounds(ending.low / unit, ending.high / unit), 2 * size / unit * self._is_signed),
+            ending=Ending(values, 2 * size / unit * self._is_signed, tuple(sinks.tolist()), self._is_for_the_root),
         )
-        solved = SolvedSubModel(submodel, self._mapping, own, adaptive.solve(submodel, own))
+        solved = SolvedSubModel(submodel, self._mapping, own, automatic.solve(submodel, own))
         assert solved.solution.by_node
         slack = _LOST_TO_UNDERFLOW * size * (1 + self.duration) * bool(self._sinks) if is_bounded else math.inf
         low, high = solved.solution.by_node
 
         def fringe_hits(off_policy_share: float, horizon: float) -> FringeHits:
-            return replace(solved, query=replace(own, time_bound=horizon)).fringe_hits(off_policy_share)
+            solution = solved.solution if horizon == self.duration else replace(solved.solution, hits=None)
+            longer = replace(solved, query=replace(own, time_bound=horizon), solution=solution)
+            return longer.fringe_hits(off_policy_share)
 
         values = ValueBounds(self._by_state(low, unit, -slack), self._by_state(high, unit, slack))
         return SolvedStage(values, solved.policy, fringe_hits, solved.decision_visits)

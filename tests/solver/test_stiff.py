@@ -107,6 +107,45 @@ def test_series_agree_with_the_matrix_exponential(seed, monkeypatch):
     assert segments
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_series_give_rewards_and_windows_too(seed, monkeypatch):
+    """A queue with gains, losses and a reward for each arrival. A further column makes the exponential integrate."""
+    monkeypatch.setattr(automatic, "_SERIES_WORK", 0)
+    solutions, real = [], automatic.solve_by_series
+    monkeypatch.setattr(automatic, "solve_by_series", lambda *args: solutions.append(real(*args)) or solutions[-1])
+    rng, size, time, epsilon = random.Random(seed), 200, 60, (1e-2, 1e-4)[seed % 2]
+    up, down, cost, fee = rng.uniform(3, 6), rng.uniform(0.02, 0.3), rng.choice((0, 0.5)), rng.choice((0, 0.1))
+    text = f"""ctmc module q n : [0..{size - 1}]; [up] n<{size - 1} -> {up} : (n'=n+1); [] n>0 -> {down}*n : (n'=n-1);
+    endmodule rewards true : n/50 - {cost}; [up] true : {fee}; endrewards"""
+    n = np.arange(size)
+    rates = np.diag(np.full(size - 1, up), 1) + np.diag(down * n[1:], -1)
+    generator, level, of_state = rates - np.diag(rates.sum(axis=1)), int(min(150, up / down)), n / 50 - cost
+    integrating = np.pad(np.column_stack([generator, of_state + fee * up * (n < size - 1)]), ((0, 1), (0, 0)))
+    at_end, is_goal = expm(time * generator)[0], n >= level
+    cases = {
+        f"R=? [C<={time}]": expm(time * integrating)[0, -1],
+        f"R=? [I={time}]": at_end @ of_state,
+        f"P=? [F[{time},{time + 1}] n>={level}]": at_end @ expm(generator * ~is_goal[:, None]) @ is_goal,
+    }
+    for formula, value in cases.items():
+        for options in ({}, {"explore": "full"}, {"max_states": level}):
+            solutions.clear()
+            result = subreach.check(write("m.prism", text), formula, epsilon=epsilon, **options)
+            assert result.lower - 1e-10 <= value <= result.upper + 1e-10, (formula, options)
+            assert "max_states" in options or (result.upper - result.lower <= epsilon and any(solutions))
+
+
+def test_series_count_what_is_earned_before_time_passes(monkeypatch):
+    monkeypatch.setattr(automatic, "_SERIES_WORK", 0)
+    monkeypatch.setattr(automatic, "adaptive", None)
+    text = """ma module m s : [0..3]; [start] s=0 -> (s'=1); <> s=1 -> 500 : (s'=2); <> s=2 -> 500 : (s'=3);
+    [turn] s=3 -> (s'=1); endmodule rewards [start] true : 7; [turn] true : 0.01; endrewards"""
+    result = subreach.check(write("m.prism", text), "Rmax=? [C<=2]", epsilon=1e-4)
+    # Every second of 1,000 expected jumps is a turn, and their number is odd half of the time.
+    value = 7 + 0.01 * (1000 - 0.5) / 2
+    assert result.lower <= value <= result.upper <= result.lower + 1e-4
+
+
 def test_series_do_not_depend_on_the_threads():
     text = """ctmc module m a : [0..150]; b : [0..150]; [] a<150 -> 30 : (a'=a+1); [] a>0 -> a/2 : (a'=a-1);
     [] b<150 -> a/3 : (b'=b+1); [] b>0 -> b/3 : (b'=b-1); endmodule label "done" = b=90;"""
