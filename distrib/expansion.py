@@ -2,13 +2,15 @@
 
 A batch takes two sets of messages. The shards generate its rows, and then each looks up the successors that fall
 into its partitions. The head only translates their places into its own numbers. It has every key, though no index,
-so a shard that is lost or lags behind is simply sent what it lacks.
+so a shard that is lost or lags behind is simply sent what it lacks. Rows travel only if the head will read them.
 """
+
+from typing import Any
 
 import numpy as np
 
 from subreach.explore.graph import Graph
-from subreach.explore.linking import Expansion
+from subreach.explore.linking import Discovery, Expansion
 from subreach.model.generator.keys import indices_by_partition
 from subreach.runtime.arrays import Indices, Keys
 from subreach.solver.submodel.automaton import ROOT
@@ -59,12 +61,27 @@ class ShardedKeys:
             self._placed[partition] = self._sent[partition] = size
         return found
 
-    def expand(self, graph: Graph, keys: Keys) -> None:
+    def _in_pieces(self, method: str, keys: Keys, *args: Any) -> list[Any]:
         count = max(1, min(len(keys) // _LEAST_PIECE, TASKS_PER_WORKER * self._pool.workers))
-        tasks = (Task((piece, part, self._partitions)) for piece, part in enumerate(np.array_split(keys, count)))
-        pieces: list[Expansion] = [
-            piece for _, piece in sorted(self._pool.run("shard", "expand", tasks), key=lambda done: done[0])
-        ]
+        tasks = (Task((piece, part, *args)) for piece, part in enumerate(np.array_split(keys, count)))
+        return [piece for _, piece in sorted(self._pool.run("shard", method, tasks), key=lambda done: done[0])]
+
+    def discover(self, graph: Graph, states: Indices) -> None:
+        pieces: list[Discovery] = self._in_pieces("discover", graph.keys[states])
+        self._place_own_states(graph)
+        found = np.concatenate([piece.keys for piece in pieces])
+        groups, place = indices_by_partition(found, self._partitions), np.empty(len(found), np.int64)
+        for partition, places in self._look_up(graph, [found[group] for group in groups]).items():
+            place[groups[partition]] = self._partitions * places.astype(np.int64) + partition
+        for piece in pieces:
+            (own, place), (sources, states) = np.split(place, [len(piece.keys)]), np.split(states, [len(piece.kind)])
+            is_new = self._number_at[own] == ROOT
+            self._number_at[own[is_new]] = graph.states + np.arange(np.count_nonzero(is_new))
+            graph.add_discovery(sources, piece, is_new)
+        self._states = graph.states
+
+    def expand(self, graph: Graph, keys: Keys) -> None:
+        pieces: list[Expansion] = self._in_pieces("expand", keys, self._partitions)
         self._place_own_states(graph)
         by_piece = [np.split(piece.keys, piece.partition_start[1:-1]) for piece in pieces]
         places = self._look_up(graph, [np.concatenate(parts) for parts in zip(*by_piece, strict=True)])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subreach.explore.keyset import KeySet
-from subreach.explore.linking import Expansion
+from subreach.explore.linking import Discovery, Expansion
 from subreach.model.definition import ModelDefinition
 from subreach.model.generator.evaluation import RewardEvaluator
 from subreach.model.generator.keys import indices_by_partition
@@ -52,6 +52,18 @@ class Shard:
         """The distinct states among those that the samplers found."""
         return KeySet(self._generator.words).add(keys)
 
+    def _status(self, keys: Keys) -> Array:
+        is_goal, is_safe = self._generator.test(keys)[:2]
+        return np.where(is_goal, GOAL, np.where(is_safe, UNEXPLORED, ABSORBING)).astype(np.int8)
+
+    def discover(self, piece: int, keys: Keys) -> tuple[int, Discovery]:
+        rows, distinct = self._generator.expand(keys), KeySet(self._generator.words)
+        distinct.reserve(4 * len(keys))
+        distinct.add(keys)
+        found, choices = distinct.add(rows.target), np.diff(rows.choice_start)
+        choices = choices.astype(np.min_scalar_type(int(choices.max())))
+        return piece, Discovery(rows.kind, choices, found, self._status(found))
+
     def expand(self, piece: int, keys: Keys, partitions: int) -> tuple[int, Expansion]:
         rows, distinct = self._generator.expand(keys), KeySet(self._generator.words)
         distinct.reserve(4 * len(keys))
@@ -59,9 +71,7 @@ class Shard:
         groups = indices_by_partition(distinct.keys, partitions)
         order, position = np.concatenate(groups), np.empty(len(distinct), np.int32)
         position[order] = np.arange(len(order))
-        is_goal, is_safe = self._generator.test(distinct.keys[order])[:2]
-        status = np.where(is_goal, GOAL, np.where(is_safe, UNEXPLORED, ABSORBING)).astype(np.int8)
-        states = distinct.keys[order], offsets(np.array(list(map(len, groups)))), status
+        states = distinct.keys[order], offsets(np.array(list(map(len, groups)))), self._status(distinct.keys[order])
         return piece, Expansion(
             *states, position[source], rows.kind, rows.choice_start, rows.branch_start, position[target], rows.weight
         )

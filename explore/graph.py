@@ -12,7 +12,7 @@ import numpy as np
 
 from subreach.model.generator.next_state import THREADED_BATCH, NextStateGenerator
 from subreach.model.rows import INSTANT, TIMED, UNEXPLORED, Rows, key_order
-from subreach.runtime.arrays import Array, Indices, Keys, enlarged
+from subreach.runtime.arrays import Array, Indices, Keys, Mask, enlarged
 from subreach.solver.submodel.automaton import ROOT, Automaton
 from subreach.solver.submodel.weights import Weights, new_dictionary, with_room
 
@@ -23,6 +23,7 @@ from .linking import (
     CURSOR,
     EXPLORED,
     FRINGE,
+    Discovery,
     Expansion,
     GraphArrays,
     add_expansion,
@@ -42,6 +43,9 @@ class Shards(Protocol):
 
     def expand(self, graph: "Graph", keys: Keys) -> None:
         """Expands these states, and adds them with `add_expansion`."""
+
+    def discover(self, graph: "Graph", states: Indices) -> None:
+        """The same for fringe states whose rows nobody will read, with `add_discovery`."""
 
 
 class Graph:
@@ -199,6 +203,20 @@ class Graph:
             self.make_room()
             done = add_expansion(self.arrays, expansion, place, number_at, done)
 
+    def add_discovery(self, states: Indices, discovery: Discovery, is_new: Mask) -> None:
+        """Numbers the new keys as `add_expansion` would."""
+        self.drop_index()
+        count, status = int(is_new.sum()), discovery.status[is_new]
+        self.make_room(count)
+        known, (kind, first, end, *_), _, history, counters = self.arrays
+        new = slice(self.states, self.states + count)
+        known.keys[new], kind[new], first[new], end[new] = discovery.keys[is_new], status, 0, 0
+        known.size[0] += count
+        kind[states], end[states] = discovery.kind, discovery.choices
+        history[self.explored : self.explored + len(states)] = states
+        counters[EXPLORED] += len(states)
+        counters[FRINGE] += np.count_nonzero(status == UNEXPLORED) - len(states)
+
     @property
     def widest_own_batch(self) -> int:
         """A kernel of this process expands batches of fewer states, and leaves the others to `expand`."""
@@ -236,5 +254,8 @@ class Graph:
             else:
                 end = min(self.states, counters[CURSOR] + limit - self.explored)
                 states = counters[CURSOR] + np.flatnonzero(self.kind[counters[CURSOR] : end] == UNEXPLORED)
-                self.expand(self.keys[states])
+                if self.shards and not self.keeps_rows and len(states) >= WIDE_BATCH:
+                    self.shards.discover(self, states)
+                else:
+                    self.expand(self.keys[states])
                 counters[CURSOR] = end

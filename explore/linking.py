@@ -43,6 +43,15 @@ class Expansion(NamedTuple):
     weight: Array
 
 
+class Discovery(NamedTuple):
+    """All that a graph without rows keeps of an expansion."""
+
+    kind: Array  # int8[rows]
+    choices: Array  # [rows]: how many
+    keys: Keys  # the distinct successors that are not among the rows, in the order in which they appear
+    status: Array  # int8[keys]
+
+
 @inline
 def has_room(arrays: GraphArrays, branches: int) -> bool:
     choices = arrays.counters[CHOICES]

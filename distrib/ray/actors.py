@@ -21,7 +21,13 @@ from subreach.runtime.monitor import Stop
 from subreach.storage.stored_model import StoredTable
 
 # Ray sends a smaller argument with its call. A larger one takes a slow detour through both nodes' object stores.
-_INLINE_BYTES = 96_000
+INLINE_BYTES = 96_000
+MOST_BYTES_IN_PIECES = 2_000_000  # from here on the detour is as fast
+
+
+def in_pieces(message: Any) -> list[bytes]:
+    content = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return [content[at : at + INLINE_BYTES] for at in range(0, len(content), INLINE_BYTES)]
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,9 @@ class Host:
         except MemoryError:
             return Stop("memory limit")
 
+    def call_in_pieces(self, *pieces: bytes) -> Any:
+        return self.call(*pickle.loads(b"".join(pieces)))
+
 
 class SubreachSampler(Host):
     pass
@@ -97,9 +106,7 @@ class SubreachBlock(Host):
     def exchange(self, outgoing: Mapping[int, Any], senders: Iterable[int]) -> dict[int, Any]:
         self._exchanges += 1
         for block, message in outgoing.items():
-            content = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-            pieces = (content[at : at + _INLINE_BYTES] for at in range(0, len(content), _INLINE_BYTES))
-            self._handles[block].deliver.remote((self._team, self._exchanges, self.number), *pieces)
+            self._handles[block].deliver.remote((self._team, self._exchanges, self.number), *in_pieces(message))
         awaited = {sender: (self._team, self._exchanges, sender) for sender in senders}
         with self._arrival:  # if a sender is lost, the coordinator ends this actor
             self._arrival.wait_for(lambda: all(address in self._mail for address in awaited.values()))

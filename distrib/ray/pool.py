@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import ray
 
 from subreach.distrib.pool import POLL_SECONDS, TASKS_PER_WORKER, BlocksLostError, Role, Task
@@ -18,7 +19,7 @@ from subreach.model.generator.next_state import NextStateGenerator
 from subreach.runtime.errors import ResourceError, SubreachError
 from subreach.runtime.monitor import RunMonitor, Stop
 
-from .actors import GrowingIndex, Host
+from .actors import INLINE_BYTES, MOST_BYTES_IN_PIECES, GrowingIndex, Host, in_pieces
 from .session import is_private
 from .staff import Actor, Staff
 
@@ -47,6 +48,13 @@ def _unless_error(result: Any) -> Any:
     if isinstance(result, SubreachError | Stop):
         raise result
     return result
+
+
+def _send(actor: Actor, *call: Any) -> Any:
+    is_plain = all(isinstance(arg, str | int | np.ndarray) for arg in call)
+    if is_plain and INLINE_BYTES < sum(getattr(arg, "nbytes", 0) for arg in call) < MOST_BYTES_IN_PIECES:
+        return actor.handle.call_in_pieces.remote(*in_pieces(call))
+    return actor.handle.call.remote(*call)
 
 
 class RayPool:
@@ -160,7 +168,7 @@ class RayPool:
                 yield self._run_here(run, job)
             elif actor in ready:
                 actor.tasks += 1
-                run.running[actor.handle.call.remote(run.role, run.method, *job.task.args)] = actor, job
+                run.running[_send(actor, run.role, run.method, *job.task.args)] = actor, job
             else:
                 run.waiting.append(job)
 

@@ -11,7 +11,7 @@ from oracle import ACCURACY, optimal_value, random_model, value_of_table
 from support import POLLING_K8, assert_brackets, essence, write
 
 import subreach
-from subreach.distrib import capacity, workers
+from subreach.distrib import capacity, expansion, workers
 from subreach.distrib.block import Block
 from subreach.distrib.pool import LocalPool
 from subreach.explore import graph
@@ -102,6 +102,21 @@ def test_shards_give_the_graph_that_the_head_would_even_if_they_forget(on_blocks
     assert ThreadCluster.calls["look_up"] > 200
     assert essence(result) == essence(expected)
     assert_brackets(on_blocks(2, "polling", **options)[0], POLLING_K8, 0.01)
+
+
+@pytest.mark.parametrize("max_states", [None, 30_000])
+def test_a_graph_is_the_same_if_its_rows_do_not_travel(on_blocks, monkeypatch, max_states):
+    options = {"explore": "full", "epsilon": 0.01, "fringe": "trivial", "max_states": max_states}
+    monkeypatch.setattr(graph, "WIDE_BATCH", graph.NEVER)
+    expected, _ = on_blocks(2, "polling", **options)
+    monkeypatch.setattr(graph, "WIDE_BATCH", 300)
+    monkeypatch.setattr(expansion, "_LEAST_PIECE", 100)
+    monkeypatch.setattr(ThreadCluster, "forgets_every", 97)
+    result, _ = on_blocks(2, "polling", **options)
+    assert ThreadCluster.calls["discover"] > 20
+    assert essence(result) == essence(expected)
+    assert result.scheduler.table == expected.scheduler.table
+    assert result.lower <= POLLING_K8 <= result.upper
 
 
 @pytest.mark.parametrize("explore", ["auto", "full"])
