@@ -30,8 +30,10 @@ def main() -> None:
     # Storm's precision is the distance from the value, so half of an interval's width.
     stormpy.set_settings(["--timebounded:precision", str(float(width) / 2), "--timebounded:absolute"])
     model, prop = build(path, constants, text)
-    result = stormpy.model_checking(model, prop, only_initial_states=True)
-    print(json.dumps({"value": result.at(model.initial_states[0]), "states": model.nr_states}))
+    is_least = text.startswith("filter(min,")  # over all states
+    result = stormpy.model_checking(model, prop, only_initial_states=not is_least)
+    value = result.min if is_least else result.at(model.initial_states[0])
+    print(json.dumps({"value": value, "states": model.nr_states}))
 
 
 if __name__ == "__main__":

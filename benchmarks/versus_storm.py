@@ -33,6 +33,7 @@ class Case:
     property: str
     epsilon: float
     relative: bool = False
+    negation: str = ""  # what Storm is asked in its place; one minus that is the answer
 
 
 def cases_in(folder: Path, listed: Path) -> Iterator[Case]:
@@ -58,9 +59,10 @@ def compare(case: Case, time_limit: float, with_full: bool) -> tuple[float, bool
     question = ("check", case.file, "-c", case.constants, "-p", case.property, "--epsilon", case.epsilon)
     question += ("--relative",) * case.relative
     ours = measure.median_of(3, *question)
-    storm = measure.run(
-        [sys.executable, HERE / "storm_check.py", case.file, case.constants, case.property, case.epsilon], time_limit
-    )
+    asked = (case.file, case.constants, case.negation or case.property, case.epsilon)
+    storm = measure.run([sys.executable, HERE / "storm_check.py", *asked], time_limit)
+    if case.negation and storm.output:
+        storm.output["value"] = 1 - storm.output["value"]
     ratio, margin = storm.seconds / ours.seconds, case.epsilon / 2 * (ours.output["upper"] if case.relative else 1)
     agree = not storm.output or ours.output["lower"] - margin <= storm.output["value"] <= ours.output["upper"] + margin
     shown = f"{ratio:.1f}" if storm.output else f">{ratio:.1f}" if storm.seconds >= time_limit else "Storm failed"
