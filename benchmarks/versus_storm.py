@@ -69,7 +69,7 @@ def compare(case: Case, time_limit: float, with_full: bool) -> tuple[float, bool
     cells = [
         case.name + ("" if agree else " (the answers differ)"),
         f"{case.epsilon:g}" + " rel." * case.relative,
-        f"{storm.output.get('states', 0):,}",
+        f"{storm.output['states']:,}" if storm.output else "-",
     ]
     cells += [f"{storm.seconds:.1f}", f"{storm.gigabytes:.2f}", f"{ours.output['explored']:,}"]
     cells += [f"{ours.seconds:.2f}", f"{ours.gigabytes:.2f}", shown]
