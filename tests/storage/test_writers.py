@@ -5,7 +5,6 @@ import fcntl
 import json
 import os
 import shutil
-import signal
 import subprocess
 import threading
 import time
@@ -148,11 +147,11 @@ def test_a_file_system_without_locks_takes_a_lease(without_locks):
 
 def test_the_processes_of_a_node_share_one_copy_of_a_stored_model(bucket, tmp_path):
     subreach.build("polling", bucket("model"), constants={"capacity": 4}, partitions=2)
-    script = f"""import signal, subreach
+    script = f"""import subreach, sys
 print(subreach.check(model := subreach.load({bucket("model")!r})).lower, flush=True)
-try: signal.pause()
-except KeyboardInterrupt: pass"""
-    readers = [subprocess.Popen([SUBREACH[0], "-c", script], stdout=subprocess.PIPE) for _ in range(2)]
+sys.stdin.read()"""
+    command = [SUBREACH[0], "-c", script]
+    readers = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) for _ in range(2)]
     try:
         assert len({reader.stdout.readline() for reader in readers}) == 1
         mapped = [
@@ -165,7 +164,6 @@ except KeyboardInterrupt: pass"""
         ]
     finally:
         for reader in readers:
-            reader.send_signal(signal.SIGINT)
             reader.communicate()
     assert mapped[0] == mapped[1]
     assert len(mapped[0]) == 2
