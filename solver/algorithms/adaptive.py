@@ -104,6 +104,9 @@ class Integration:
         self.hysteresis = min(1e-10, max(1e-15, 0.01 * query.precision / (query.scale * decisions)))
         operator.vectors.policy[...] = 0
         self.by_node: ValueBounds | None = None
+        # The root chooses against the final values, so a choice that only it has causes no regret.
+        self._is_free_of_regret = query.ending is not None and operator.submodel.chooses_only_its_start
+        self._has_choices = operator.has_choices and not self._is_free_of_regret
         if query.ending:
             self._begin_with(query.ending)
 
@@ -114,7 +117,7 @@ class Integration:
             self.slack = float(unknown.max())
         else:
             self.regret, self.largest_regret = unknown, float(unknown.max())
-        self.length = self.length if self.operator.has_choices else _FIRST_SEGMENT_OF_A_CHAIN
+        self.length = self.length if self._has_choices else _FIRST_SEGMENT_OF_A_CHAIN
 
     @property
     def tolerance(self) -> float:
@@ -131,7 +134,7 @@ class Integration:
     def _try(self, jumps: float) -> _Segment:
         """Fixes the choices that look best in the middle of the segment, and follows them."""
         operator = self.operator
-        if operator.has_choices:
+        if self._has_choices:
             reach = min(jumps / 2, _LOOK_AHEAD)
             steps = max(1, math.ceil(reach))
             ahead = operator.apply(self.values, steps, BellmanSettings(Mode.OPTIMISE, reach / steps))
@@ -140,6 +143,8 @@ class Integration:
         tolerance = _TRUNCATION_SHARE * self.query.precision * share / 3
         steps = max(1, poisson.enough_steps(jumps, tolerance) - 1)
         last = operator.apply(self.values, steps, BellmanSettings(Mode.FOLLOW, mean=jumps))
+        if self._is_free_of_regret:
+            return _Segment(jumps, steps, tolerance, 0.0, 0.0)
         advantage, relative = operator.largest(
             *_largest_advantage(operator.matrix, operator.vectors.peak, last, self.query.scale)
         )

@@ -28,6 +28,7 @@ _PATIENCE = 20  # times that, for a chain that is seen to settle: series would t
 _WORK_WITH_CHOICES = 4  # times that of a chain
 _SETTLING_JUMPS = 1e6  # from here on, waiting for values to settle tends to beat a series; rewards never do
 _FINER_FOR_A_CHAIN = 1e-5  # its finer solve by jumps takes hardly any longer, and saves a second one
+_FINER_FOR_FEW_JUMPS = 1e-7  # over many, this would keep it from seeing that the values have settled
 
 
 class _UnsettledError(Exception):
@@ -73,8 +74,10 @@ def _with_an_ending(submodel: SubModel, query: Query, ending: Ending) -> Solutio
     goes_forward = ending.is_for_the_root and (ending.sinks or jumps < _SETTLING_JUMPS)
     if goes_forward and _suits_series(submodel, jumps) and (solution := solve_by_series(submodel, query)):
         return solution
-    finer = query.precision * (1 if submodel.has_choices else _FINER_FOR_A_CHAIN)
-    return adaptive.solve(submodel, replace(query, precision=max(finer, 100 * UNDERFLOW)))
+    if not submodel.has_choices or submodel.chooses_only_its_start:
+        finer = _FINER_FOR_FEW_JUMPS if jumps < _STIFF_JUMPS else _FINER_FOR_A_CHAIN
+        query = replace(query, precision=finer * query.precision)
+    return adaptive.solve(submodel, replace(query, precision=max(query.precision, 100 * UNDERFLOW)))
 
 
 def solve(submodel: SubModel, query: Query) -> Solution:

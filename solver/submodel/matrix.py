@@ -72,6 +72,11 @@ class SubModel:
     def has_choices(self) -> bool:
         return bool(self.matrix.choice_start[-1] - self.matrix.choice_start[0] > self.instant_nodes)
 
+    @property
+    def chooses_only_its_start(self) -> bool:
+        """Whether no run meets a choice after time 0, as in a chain with several initial states."""
+        return self.instant_nodes == 1 and not (self.matrix.target == self.root).any()
+
     def rounding_per_step(self, widest_sum: int = 0) -> float:
         """A bound on the relative rounding error that one jump adds, the weights' own error included.
 

@@ -125,6 +125,21 @@ def test_filters_and_logic(formula, value):
     assert result.verdict is value if isinstance(value, bool) else assert_holds(result, value, 1e-4, 0) is None
 
 
+@pytest.mark.parametrize("time", [0.3, 2.0])
+@pytest.mark.parametrize("best", [min, max])
+def test_the_best_start_of_a_chain_changes_with_the_time(best, time):
+    text = "ctmc module m s : [0..2]; [] s<2 -> 1 : (s'=s+1); endmodule rewards s=1 : 1; endrewards"
+    model, stays = write("m.prism", text), math.exp(-time)
+    by_start = {
+        f"R=? [I={time}]": (time * stays, stays),
+        f"R=? [C<={time}]": (1 - stays - time * stays, 1 - stays),
+        f"P=? [F[{time},{time + 1}] s=1]": (time * stays + stays * (1 - math.exp(-1)), stays),
+    }
+    for operator, values in by_start.items():
+        result = subreach.check(model, f"filter({best.__name__}, {operator}, s<2)", epsilon=1e-8)
+        assert_holds(result, best(values), 1e-8, 1e-15)
+
+
 def test_the_worst_start_for_the_best_scheduler():
     result = subreach.check(MODELS / "courier.prism", 'filter(min, Pmax=? [F<=0.2 "door"], s=1|s=2|s=4)', epsilon=1e-6)
     assert_holds(result, 1 - math.exp(-0.8), 1e-6, 0)
