@@ -210,7 +210,7 @@ class BestFirst:
         while True:
             poll()
             self._make_room()
-            limits = min(explored_limit, graph.explored + graph.slice), graph.widest_own_batch
+            limits = min(explored_limit, graph.explored + graph.piece), graph.widest_own_batch
             status = generator.checked(
                 _expand(graph.arrays, generator.frame, self._guide, self._queue, self._time_bound, *limits)
             )
@@ -220,7 +220,7 @@ class BestFirst:
                 graph.forget_rows()
                 if self._queue.counters[_BATCH_LEFT] >= graph.widest_own_batch:
                     states = np.empty(min(graph.slice, explored_limit - graph.explored), np.int64)
-                    graph.expand(graph.keys[states[: _rest_of_batch(self._queue, states)]])
+                    graph.expand(graph.keys[states[: _rest_of_batch(self._queue, states)]], poll)
 
     def remaining(self) -> FringeHits:
         """The fringe as it is now."""

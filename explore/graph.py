@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from subreach.model.generator.next_state import THREADED_BATCH, NextStateGenerator
+from subreach.model.generator.next_state import STATES_PER_PIECE, THREADED_BATCH, NextStateGenerator
 from subreach.model.rows import INSTANT, TIMED, UNEXPLORED, Rows, key_order
 from subreach.runtime.arrays import Array, Indices, Keys, Mask, enlarged
 from subreach.solver.submodel.automaton import ROOT, Automaton
@@ -32,7 +32,7 @@ from .linking import (
 )
 
 SLICE = 200_000  # states between two looks at the limits
-_COSTLY = 5  # times fewer for such a generator
+_COSTLY = 5  # times fewer for such a generator, whose slices this process takes in pieces
 WIDE_BATCH = 10_000  # states; fewer are not worth the messages to the shards
 _STATES_PER_MESSAGE = 100_000  # that many keys are indexed in the time that the shards take for a narrow batch
 NEVER = 1 << 62
@@ -53,6 +53,7 @@ class Graph:
         self.generator, self.initial = generator, initial
         self._threads = threads if generator.is_costly else 1
         self.slice = SLICE // _COSTLY if generator.is_costly else SLICE
+        self.piece = STATES_PER_PIECE if generator.is_costly else SLICE
         self.shards: Shards | None = None
         self.keeps_rows = True
         self._narrow_batches = 0  # that the shards have taken since the index was dropped
@@ -223,7 +224,7 @@ class Graph:
         widest = NEVER if self.shards is None else WIDE_BATCH if self._keys.is_indexed else 0
         return min(widest, THREADED_BATCH) if self._threads > 1 else widest
 
-    def expand(self, keys: Keys) -> None:
+    def expand(self, keys: Keys, poll: Callable[[], None] = lambda: None) -> None:
         """Explores these states in order, unless they are explored already. Their rows stay until the next call."""
         self.forget_rows()
         is_narrow = len(keys) < WIDE_BATCH
@@ -233,13 +234,14 @@ class Graph:
         if self.shards is None or (is_narrow and is_cheaper_here and self.states < MOST_KEYS // 2):
             for rows in self.generator.expand_on_threads(keys, self._threads):
                 self.add(rows)
+                poll()
         elif len(keys):
             self.shards.expand(self, keys)
 
     def expand_all(self, keys: Keys, poll: Callable[[], None]) -> None:
         for first in range(0, len(keys), self.slice):
             poll()
-            self.expand(keys[first : first + self.slice])
+            self.expand(keys[first : first + self.slice], poll)
 
     def expand_breadth_first(self, explored_limit: int, poll: Callable[[], None]) -> None:
         counters = self.arrays.counters
@@ -250,6 +252,7 @@ class Graph:
                 self.forget_rows()
                 self.build_index()
                 self.make_room()
+                limit = min(limit, self.explored + self.piece)
                 self.generator.checked(expand_in_order(self.arrays, self.generator.frame, limit, self.widest_own_batch))
             else:
                 end = min(self.states, counters[CURSOR] + limit - self.explored)
@@ -257,5 +260,5 @@ class Graph:
                 if self.shards and not self.keeps_rows and len(states) >= WIDE_BATCH:
                     self.shards.discover(self, states)
                 else:
-                    self.expand(self.keys[states])
+                    self.expand(self.keys[states], poll)
                 counters[CURSOR] = end

@@ -20,7 +20,7 @@ from .program import Program
 _OPTIMISED_LINES = 12_000  # beyond this, LLVM's quick code generator saves more than its slower code costs
 _LINE_WORDS = 16  # padding that keeps two threads' scratch tables off one cache line
 _BRANCHES_PER_STATE_GUESS = 32
-THREADED_BATCH, _STATES_PER_PIECE = 1000, 2000  # of costly states
+THREADED_BATCH, STATES_PER_PIECE = 1000, 2000  # of costly states
 
 
 @kernel
@@ -167,10 +167,13 @@ class NextStateGenerator:
 
     def expand_on_threads(self, keys: Array, threads: int) -> Iterator[Rows]:
         """The same rows in pieces, and the same first fault. Later pieces are made while the caller works on one."""
-        if threads == 1 or len(keys) < THREADED_BATCH:
+        if not self.is_costly or len(keys) < THREADED_BATCH:
             return iter([self.expand(keys)])
+        pieces = np.array_split(keys, max(threads, len(keys) // STATES_PER_PIECE))
+        if threads == 1:
+            return map(self.expand, pieces)
         self._helpers = self._helpers or ThreadPoolExecutor(threads, "subreach-generator")
-        return self._helpers.map(self.expand, np.array_split(keys, max(threads, len(keys) // _STATES_PER_PIECE)))
+        return self._helpers.map(self.expand, pieces)
 
     def test(self, keys: Array) -> Array:
         """bool[tests, states]: goal, safe, then the labels that the program was compiled with."""

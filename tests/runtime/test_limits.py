@@ -5,14 +5,20 @@ import signal
 import subprocess
 import sys
 import threading
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
-from support import wait_until
+from support import wait_until, write
 
 import subreach
 from subreach.distrib import coordinator, preparation
+from subreach.explore.graph import Graph
+from subreach.model.definition import definition_of
 from subreach.model.formats.explicit import writers
+from subreach.model.formats.reading import find_property
+from subreach.model.generator.next_state import STATES_PER_PIECE, NextStateGenerator
+from subreach.model.generator.program import compile_model
 from subreach.runtime.awaiting import has_abandoned_calls
 from subreach.solver.objectives import kinds, untimed
 from subreach.storage import loading
@@ -94,3 +100,15 @@ def test_a_stop_while_a_file_is_written_leaves_none(monkeypatch):
     with pytest.raises(subreach.StoppedError, match="interrupted"):
         subreach.export("erlang", "out.drn")
     assert list(Path().iterdir()) == []
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_costly_states_are_expanded_in_small_pieces_between_looks_at_the_limits(threads):
+    flags = "".join(f"b{i} : bool; " for i in range(16))
+    flips = "".join(f"[] true -> {rate} : (b{i}'=!b{i}); " for i in range(16) for rate in range(1, 5))
+    model = definition_of(subreach.load(write("m.prism", f"ctmc module m {flags}{flips}endmodule")))
+    generator = NextStateGenerator(compile_model(model, find_property(model, "P=? [F<=1 false]").goal))
+    graph, looks = Graph(generator, model.initial, threads), []
+    graph.expand_breadth_first(1 << 20, lambda: looks.append(graph.explored))
+    assert graph.explored == 2**16
+    assert max(after - before for before, after in pairwise([*looks, graph.explored])) <= 2 * STATES_PER_PIECE
