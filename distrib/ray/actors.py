@@ -30,6 +30,10 @@ def in_pieces(message: Any) -> list[bytes]:
     return [content[at : at + INLINE_BYTES] for at in range(0, len(content), INLINE_BYTES)]
 
 
+def _from_pieces(pieces: Iterable[bytes]) -> Any:
+    return pickle.loads(b"".join(pieces))
+
+
 @dataclass(frozen=True)
 class GrowingIndex:
     """Stands for a graph's index: its keys after the root's, in pieces that are published once each."""
@@ -74,7 +78,7 @@ class Host:
             return Stop("memory limit")
 
     def call_in_pieces(self, *pieces: bytes) -> Any:
-        return self.call(*pickle.loads(b"".join(pieces)))
+        return self.call(*_from_pieces(pieces))
 
 
 class SubreachSampler(Host):
@@ -98,7 +102,7 @@ class SubreachBlock(Host):
         self._workers["block"].peers = self
 
     def deliver(self, address: tuple[int, int, int], *pieces: bytes) -> None:
-        message = pickle.loads(b"".join(pieces))
+        message = _from_pieces(pieces)
         with self._arrival:
             self._mail[address] = message
             self._arrival.notify()
