@@ -12,7 +12,9 @@ from subreach.runtime.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_NUMBER_OR_RANGE = re.compile(r"[\d.:eE+-]+")
+_BARE_VALUE = re.compile(r"[\d.:eE+-]+\]?|true|false")
+# Up to a comma that is not within a list. A list that is left open takes the rest, and is refused later.
+_CONSTANT_ENTRY = re.compile(r"(?:\[[^\]]*\]?|[^,])+")
 
 
 def value(names: str, metavar: str, help_: str, type_: type = str, **settings: Any) -> Callable[[F], F]:
@@ -37,13 +39,13 @@ def _group(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
 
 
 def _parse_constants(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
-    """Splits texts such as "K=24,SPEED=8" into names and values. The values stay text."""
+    """Splits texts such as "K=[2,5],SPEED=8" into names and values. The values stay text."""
     constants: dict[str, str] = {}
-    entries = [entry for text in texts for entry in text.split(",") if entry.strip()]
+    entries = [entry for text in texts for entry in _CONSTANT_ENTRY.findall(text) if entry.strip()]
     for entry in entries:
         name, equals, given = (part.strip() for part in entry.partition("="))
-        if constants and _NUMBER_OR_RANGE.fullmatch(entry.strip()):
-            advice = "write a decimal point, as in 0.5, and several values as a range, such as 1:2:9"
+        if constants and _BARE_VALUE.fullmatch(entry.strip()):
+            advice = "write a decimal point, as in 0.5, and several values as a list, such as [2,5,40]"
             raise InputError(f"a comma stands before '{entry}', but only separates constants; {advice}", "--constants")
         if not (name and equals and given):
             raise InputError(f"'{entry}' is not of the form NAME=VALUE", "--constants")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from subreach.jobs.constant_ranges import values_in
+from subreach.jobs.constant_ranges import is_swept, values_in
 from subreach.jobs.result import Result, record_of
 from subreach.model.language.measures import LongRun, Next, RewardInTotal
 from subreach.model.language.properties import ARG_FILTERS, Formula
@@ -148,10 +148,10 @@ def _summary(answered: Sequence[AnyPoint], unchecked: Sequence[AnyPoint], *, is_
 
 
 def swept_constants(constants: dict[str, str]) -> list[str]:
-    """Names the constants that are given a range. Raises InputError for any value that cannot be read."""
+    """Names the constants that are given a range or a list. Raises InputError for any value that cannot be read."""
     swept = []
     for name, text in constants.items():
         values_in(name, text)
-        if ":" in text:
+        if is_swept(text):
             swept.append(name)
     return swept

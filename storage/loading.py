@@ -10,6 +10,7 @@ from subreach.model.definition import Model, ModelDefinition, ParsedModel, defin
 from subreach.model.families import FAMILIES, parse_family
 from subreach.model.formats.files import companion_files
 from subreach.model.formats.reading import add_properties, apply_policy, names_in, parse_model_file
+from subreach.model.language.constants import require_dictionary
 from subreach.runtime.errors import InputError, unknown
 
 from .location import Location
@@ -63,8 +64,7 @@ def parse_model(
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a model is a Model, a path or the name of a family, but not {type(source).__name__}")
-    if not isinstance(constants, Mapping | None):
-        raise InputError("the constants must be a dictionary from names to values")
+    require_dictionary(constants)
     with limits.nesting_room(os.fspath(source)):
         document = _parse_by_name(os.fspath(source), constants or {})
         used = _names_in(asked)

@@ -12,6 +12,11 @@ from .expressions import Expr, Type, Value, const, constant_value
 Given = Mapping[str, Value | str]
 
 
+def require_dictionary(constants: object) -> None:
+    if not isinstance(constants, Mapping | None):
+        raise InputError("the constants must be a dictionary from names to values")
+
+
 def parse_value(name: str, value: object) -> Value:
     """A user's value for a constant, from text or from any kind of Python or NumPy number."""
     if isinstance(value, bool):
@@ -27,7 +32,9 @@ def parse_value(name: str, value: object) -> Value:
             return read(text)
         except (ValueError, ArithmeticError):
             continue
-    raise InputError(f"the value '{value}' of constant {name} is not a number, true or false")
+    problem = f"the value '{value}' of constant {name} is not a number, true or false"
+    are_several = (":" in text or "[" in text) if isinstance(value, str) else isinstance(value, Iterable)
+    raise InputError(f"{problem}; only a sweep takes several values" if are_several else problem)
 
 
 def typed_value(name: str, value: object, type_: Type) -> Value:
