@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from subreach.model.language import expressions as ex
-from subreach.model.language.constants import Constants
+from subreach.model.language.constants import Constants, Given
 from subreach.model.language.expressions import Expr, Value, var
 from subreach.model.language.initial_states import initial_keys
 from subreach.model.language.network import ModelType, Network
@@ -16,6 +16,7 @@ from subreach.model.language.properties import Declared
 from subreach.model.language.rewards import Reward
 from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, located
+from subreach.runtime.wording import counted
 
 from .layout import Layout
 from .policy import DRAWN_NAME, StationaryPolicy
@@ -113,6 +114,7 @@ class ModelDefinition:
         self.scope = scope
         self.policy: StationaryPolicy | None = None  # it leaves one of the source's choices in each state
         self.files: tuple[str, ...] = ()  # those it was read from
+        self.with_constants: Callable[[Given], ModelDefinition] | None = None  # makes a builder's model anew
         self.advice_on_sums = ""  # in the terms of its format, for probabilities that do not sum to 1
         scope.initial_states = len(initial)
         scope.terms.update(ready({variable.name: var(variable) for variable in layout.variables}))
@@ -142,6 +144,7 @@ class ModelDefinition:
         """Enough to check a property that has been read, in another process."""
         other = copy(self)
         other.scope = Scope(Constants({}))
+        other.with_constants = None
         return other
 
     @cached_property
@@ -202,7 +205,7 @@ class Model:
         return self._definition.properties
 
     def __repr__(self) -> str:
-        return f"<Model {self.name}: {self.type}, {len(self.variables)} variables, labels {self.labels}>"
+        return f"<Model {self.name}: {self.type}, {counted(len(self.variables), 'variable')}, labels {self.labels}>"
 
 
 def definition_of(model: Model) -> ModelDefinition:

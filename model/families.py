@@ -176,6 +176,7 @@ def parse_family(name: str, given: Given) -> ParsedModel:
     for key, value in values.items():
         builder.constant(key, value)
     model = definition_of(builder.build())
+    model.with_constants = None  # the parameters shape the model, and the builder knows only their values
     model.scope.constants.given.update(given)
     model.scope.constants.read.update(values)
     return ParsedModel("built-in family", model.type, model.scope, model.variables, lambda: model)

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from subreach.model import limits
-from subreach.model.definition import Model, ModelDefinition, ParsedModel, definition_of, with_own_scope
+from subreach.model.definition import Model, ModelDefinition, ParsedModel, Scope, definition_of, with_own_scope
 from subreach.model.families import FAMILIES, parse_family
 from subreach.model.formats.files import companion_files
 from subreach.model.formats.reading import add_properties, apply_policy, names_in, parse_model_file
+from subreach.model.language.builder import ModelBuilder
 from subreach.model.language.constants import require_dictionary
 from subreach.runtime.errors import InputError, unknown
 
@@ -51,6 +52,14 @@ def _names_in(asked: Iterable[object]) -> set[str]:
     return {name for formula in formulas for name in names_in(formula)}
 
 
+def _account_for_given(scope: Scope, used: set[str], optional: Collection[str]) -> None:
+    """Declares the given constants that are `used`. Of the other undeclared ones, refuses all but the `optional`."""
+    known = scope.constants
+    known.declare_given(used - scope.terms.keys())
+    known.given = {name: value for name, value in known.given.items() if name in known.declared or name not in optional}
+    known.refuse_undeclared()
+
+
 def parse_model(
     source: PathLike,
     constants: Mapping[str, Any] | None,
@@ -63,19 +72,15 @@ def parse_model(
     The constants named in `optional` need not exist. Nor need those that the properties in `asked` use.
     """
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a model is a Model, a path or the name of a family, but not {type(source).__name__}")
+        advice = "; call its `build`" if isinstance(source, ModelBuilder) else ""
+        raise InputError(f"a model is a Model, a path or the name of a family, but not {type(source).__name__}{advice}")
     require_dictionary(constants)
     with limits.nesting_room(os.fspath(source)):
         document = _parse_by_name(os.fspath(source), constants or {})
         used = _names_in(asked)
         if properties is not None:
             used |= add_properties(document, Path(properties).expanduser())
-        known = document.scope.constants
-        known.declare_given(used - {*document.variables, *document.scope.terms})
-        known.given = {
-            name: value for name, value in known.given.items() if name in known.declared or name not in optional
-        }
-        known.refuse_undeclared()
+        _account_for_given(document.scope, used - set(document.variables), optional)
     return document
 
 
@@ -90,17 +95,17 @@ def load(source: PathLike, constants: Mapping[str, Any] | None = None, propertie
     >>> subreach.load("erlang", {"k": 50}).constants["k"]
     50
     """
-    return Model(load_with_defaults(source, constants, properties, defaults={}, asked=()))
+    return Model(load_definition(source, constants, properties))
 
 
-def load_with_defaults(
+def _read(
     source: PathLike,
     constants: Mapping[str, Any] | None,
     properties: PathLike | None,
     defaults: Mapping[str, Any],
     asked: Iterable[object],
 ) -> ModelDefinition:
-    """Reads a model. `defaults` are values for constants that are not given, and that the model need not have."""
+    """Reads a model from its file, store or family."""
     given = {**defaults, **(constants or {})} if defaults else constants
     optional = defaults.keys() - (constants or {})
     document = parse_model(source, given, properties, optional, asked)
@@ -110,26 +115,47 @@ def load_with_defaults(
     return model
 
 
+def _built_again(
+    built: ModelDefinition, constants: Mapping[str, Any], defaults: Mapping[str, Any], asked: Iterable[object]
+) -> ModelDefinition:
+    """A builder's model with other values for its constants."""
+    assert built.with_constants
+    chosen = {**built.scope.constants.given, **constants}
+    model = built.with_constants({**defaults, **chosen})
+    model.name = built.name
+    _account_for_given(model.scope, _names_in(asked), optional=defaults.keys() - chosen.keys())
+    return model
+
+
 def load_definition(
     model: Model | PathLike,
     constants: Mapping[str, Any] | None,
     properties: PathLike | None,
     asked: Iterable[object] = (),
+    defaults: Mapping[str, Any] | None = None,
 ) -> ModelDefinition:
     """Gives the definition of a model, which is read first unless it is a Model.
 
-    `asked` holds the properties that will be checked, which may have constants of their own.
+    `asked` holds the properties that will be checked, which may have constants of their own. `defaults` are values for
+    constants that can still be set and are not given. The model need not have those.
     """
+    require_dictionary(constants)
     if not isinstance(model, Model):
-        return load_with_defaults(model, constants, properties, defaults={}, asked=asked)
+        return _read(model, constants, properties, defaults or {}, asked)
     loaded = definition_of(model)
-    of_properties = _names_in(asked) - {*loaded.scope.terms, *loaded.scope.constants.declared}
-    if properties or not of_properties.issuperset(constants or ()):
-        raise InputError("this model is already loaded; give constants and a property file to `load`")
-    if constants:
-        loaded = with_own_scope(loaded)
-        loaded.scope.constants.given.update(constants)
-        loaded.scope.constants.declare_given(of_properties)
+    if properties:
+        raise InputError("this model is already loaded; a property file goes to `load`, beside the model's file")
+    if loaded.with_constants and (constants or defaults):
+        return _built_again(loaded, constants or {}, defaults or {}, asked)
+    if not constants:
+        return loaded
+    fixed = loaded.scope.constants.declared.keys() & constants.keys()
+    if fixed:
+        advice = "give its file or family in place of the Model, or give the constants to `load`"
+        raise InputError(f"this model is already loaded, so {min(fixed)} cannot be set; {advice}")
+    loaded = with_own_scope(loaded)
+    loaded.scope.constants.given.update(constants)
+    _account_for_given(loaded.scope, _names_in(asked), optional=())
     return loaded
 
 

@@ -30,7 +30,7 @@ from subreach.solver.schedulers.scheduler import (
     replay_program,
 )
 from subreach.solver.schedulers.states import key_of
-from subreach.storage.loading import PathLike, load_definition, load_with_defaults
+from subreach.storage.loading import PathLike, load_definition
 
 _NOT_CHECKED = "this is not the plan that was checked"
 _ONE_OPERATOR = re.compile(
@@ -174,10 +174,7 @@ def load_for_replay(
     about = description_of(scheduler)
     with _blaming_the_file(place):
         texts = [*asked, about["property"]["text"]]
-        if isinstance(source, Model):
-            model = load_definition(source, constants, properties, texts)
-        else:
-            model = load_with_defaults(source, constants, properties, about["constants"], texts)
+        model = load_definition(source, constants, properties, texts, defaults=about["constants"])
         changed = _changed_constants(scheduler, model)
         if not changed:
             refuse_other_model(scheduler, model, place)

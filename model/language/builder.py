@@ -2,40 +2,22 @@
 
 import inspect
 from collections.abc import Mapping
-from functools import partial
+from typing import Any
 
-from subreach.model.definition import Model, Scope, network_model, ready
+from subreach.model.definition import Model
 from subreach.runtime.errors import InputError, located, unknown
+from subreach.runtime.wording import counted
 
 from . import expressions as ex
-from .constants import Constant, Constants
+from .blueprint import Blueprint, Range, RewardTerm, at_defaults, placeholder, placeholders_in
+from .constants import require_dictionary
 from .network import Assignment, Destination, Edge, ModelType, Network
-from .properties import Declared, Formula
-from .rewards import NOTHING, Reward, carrier_of, total
+from .rewards import NOTHING
 from .terms import Operand, Term, expression_of
 
 Update = Mapping[Term, Operand]
 Branch = tuple[Operand, Update]
 _TYPES = ("ctmc", "ctmdp", "ma")
-
-
-def _read_property(formula: str, scope: Scope, name: str) -> Formula:
-    from subreach.model.formats.prism.property_file import read_formula
-
-    return read_formula(formula, scope, f"property {name}")
-
-
-def _reward(name: str, terms: tuple[tuple[str | None, ex.Expr], ...], network: Network) -> Reward:
-    """The sum of the terms. Each has the action on which it is earned, or None if it is earned over time."""
-
-    def earned(wanted: str | None) -> ex.Expr:
-        return total([term for action, term in terms if action == wanted])
-
-    commands = {edge.name for edge in network.edges}
-    for action, _ in terms:
-        if action is not None and action not in commands:
-            raise unknown("action", action, commands, f"reward {name}")
-    return Reward(name, earned(None), carrier_of(network, lambda edge, _: earned(edge.name), level=0))
 
 
 def _callers_line() -> str:
@@ -65,53 +47,67 @@ class ModelBuilder:
         self._type = type
         self._name = name
         self._variables: dict[str, ex.Variable] = {}
-        self._constants: dict[str, ex.Expr] = {}
+        self._ranges: dict[ex.Variable, Range] = {}  # those that depend on a constant
+        self._constants: dict[ex.Expr, ex.Expr] = {}  # the definition of each placeholder
         self._edges: list[Edge] = []
         self._labels: dict[str, ex.Expr] = {}
         self._properties: dict[str, str] = {}
-        self._rewards: dict[str, list[tuple[str | None, ex.Expr]]] = {}
+        self._rewards: dict[str, list[RewardTerm]] = {}
 
     def _claim(self, name: str) -> None:
         if not (isinstance(name, str) and name.isidentifier()):
             raise InputError(f"{name!r} cannot be the name of a variable or constant")
-        if name in self._variables or name in self._constants:
+        if name in self._variables or any(name == constant.value.name for constant in self._constants):
             raise InputError(f"'{name}' is declared twice")
 
-    def integer(self, name: str, low: int | None = 0, high: int | None = None, initial: int | None = None) -> Term:
+    def integer(
+        self, name: str, low: Term | int | None = 0, high: Term | int | None = None, initial: Term | int | None = None
+    ) -> Term:
         """A variable from `low` to `high`; None leaves a side unbounded. It starts at `low` unless told otherwise."""
         self._claim(name)
-
-        def number(value: int | None, default: int) -> int:
-            expr = expression_of(default if value is None else value)
-            return int(ex.constant_value(expr, "int", f"a bound or start of {name}"))
-
-        self._variables[name] = ex.int_variable(
-            name,
-            low=number(low, default=ex.INT_MIN),
-            high=number(high, default=ex.INT_MAX),
-            initial=number(initial, default=low or 0),
-        )
-        return Term(ex.var(self._variables[name]))
+        if initial is None:
+            initial = 0 if low is None else low
+        operands = (ex.INT_MIN if low is None else low, ex.INT_MAX if high is None else high, initial)
+        range_ = Range(*(self._own(operand, "int", f"a bound or start of {name}") for operand in operands))
+        constants = placeholders_in(*range_)
+        variable = Range(*(at_defaults(expr, constants) for expr in range_)).variable(name)
+        if constants:
+            variable = ex.Variable(name, "int")
+            self._ranges[variable] = range_
+        self._variables[name] = variable
+        return Term(ex.var(variable))
 
     def boolean(self, name: str, initial: bool = False) -> Term:
         """A variable that is true or false."""
         self._claim(name)
+        if isinstance(initial, Term):
+            raise InputError(f"{name} must start at True or False; only an integer can start at a constant")
         self._variables[name] = ex.Variable(name, "bool", initial=bool(initial))
         return Term(ex.var(self._variables[name]))
 
-    def constant(self, name: str, value: bool | float) -> Term:
-        """Gives a value a name that properties can use."""
+    def constant(self, name: str, value: Operand) -> Term:
+        """Gives a name to a value, or to a term of other constants. `constants=` can later give it another value."""
         self._claim(name)
-        self._constants[name] = expression_of(value)
-        return Term(self._constants[name])
+        definition = self._own(value, expression_of(value).type, f"constant {name}")
+        default = at_defaults(definition, placeholders_in(definition))
+        constant = placeholder(name, ex.constant_value(default, default.type, f"constant {name}"))
+        self._constants[constant] = definition
+        return Term(constant)
 
     def _own(self, operand: Operand, type_: ex.Type, what: str) -> ex.Expr:
-        """An operand as an expression of this type, which may read only this model's variables."""
+        """An operand as an expression of this type, which may read only this model's variables.
+
+        A constant of another model is just a value here.
+        """
         expr = ex.expect(expression_of(operand), type_, what)
+        foreign_constants = []
         for variable in ex.variables_in([expr]):
-            if self._variables.get(variable.name) != variable:
+            if self._variables.get(variable.name) == variable or ex.var(variable) in self._constants:
+                continue
+            if not variable.transient:
                 raise InputError(f"the variable {variable.name} belongs to another model")
-        return expr
+            foreign_constants.append(ex.var(variable))
+        return at_defaults(expr, foreign_constants)
 
     def _destination(self, branch: Branch, what: str) -> Destination:
         if not (isinstance(branch, tuple) and len(branch) == 2 and isinstance(branch[1], Mapping)):
@@ -119,7 +115,7 @@ class ModelBuilder:
         weight, update = branch
         assignments = []
         for target, value in update.items():
-            if not (isinstance(target, Term) and target._expr.op == "var"):
+            if not (isinstance(target, Term) and target._expr.op == "var") or target._expr.value.transient:
                 raise InputError("only a variable can be given a new value")
             variable = self._own(target, target._expr.type, "a variable").value
             new_value = self._own(value, variable.type, f"the new value of {variable.name}")
@@ -165,20 +161,30 @@ class ModelBuilder:
     def reward(self, name: str, value: Operand, where: Operand = True, action: str | None = None) -> None:
         """Adds to a reward structure: `value` per unit of time, or each time that a command with `action` fires."""
         term = ex.ite(self._own(where, "bool", "the guard of a reward"), self._own(value, "real", "a reward"), NOTHING)
-        self._rewards.setdefault(name, []).append((action, term))
+        self._rewards.setdefault(name, []).append(RewardTerm(action, term))
 
     def property(self, name: str, formula: str) -> None:
         """A property in PRISM's syntax. The one named "default" is checked when none is asked for."""
+        if not isinstance(formula, str):
+            raise InputError(f"property {name} must be a formula as text, but is a {type(formula).__name__}")
         self._properties[name] = formula
 
-    def build(self) -> Model:
-        """The model as it stands."""
-        scope = Scope(Constants({}), labels=ready(self._labels))
-        for name, define in ready(self._constants).items():
-            scope.constants.declare(name, Constant(define().type, define))
-        for name, formula in self._properties.items():
-            scope.properties.append(Declared(name, formula, partial(_read_property, formula, scope, name)))
-        network = Network(self._type, tuple(self._variables.values()), (self._name,), tuple(self._edges), syncs=())
-        for name, terms in self._rewards.items():
-            scope.rewards[name] = partial(_reward, name, tuple(terms), network)
-        return Model(network_model(self._name, network, scope))
+    def build(self, constants: Mapping[str, Any] | None = None) -> Model:
+        """The model as it stands. `constants` gives other values to some of its constants."""
+        require_dictionary(constants)
+        blueprint = Blueprint(
+            name=self._name,
+            network=Network(self._type, tuple(self._variables.values()), (self._name,), tuple(self._edges), syncs=()),
+            constants=dict(self._constants),
+            ranges=dict(self._ranges),
+            labels=dict(self._labels),
+            rewards={name: tuple(terms) for name, terms in self._rewards.items()},
+            properties=dict(self._properties),
+        )
+        model = blueprint.model(constants or {})
+        model.scope.constants.refuse_undeclared()
+        return Model(model)
+
+    def __repr__(self) -> str:
+        sizes = f"{counted(len(self._variables), 'variable')}, {counted(len(self._edges), 'command')}"
+        return f"<ModelBuilder {self._name}: {self._type}, {sizes}>"

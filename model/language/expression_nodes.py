@@ -123,3 +123,20 @@ def walk(roots: Iterable[Expr], skip: Container[Expr] = ()) -> Iterator[Expr]:
 def variables_in(roots: Iterable[Expr]) -> list[Variable]:
     """The variables that these expressions read, each once."""
     return [node.value for node in walk(roots) if node.op == "var"]
+
+
+class HoldsExpressions:
+    """A base for what is pickled with expressions in it, however deep they are.
+
+    Pickle descends into a node's operands unless it has seen them, so the state begins with all nodes, operands first.
+    """
+
+    def expressions(self) -> Iterable[Expr]:
+        raise NotImplementedError
+
+    def __getstate__(self) -> tuple[list[Expr], dict[str, Any]]:
+        return list(walk(self.expressions())), vars(self)
+
+    def __setstate__(self, state: tuple[list[Expr], dict[str, Any]]) -> None:
+        _nodes, attributes = state
+        vars(self).update(attributes)

@@ -13,6 +13,7 @@ from typing import Literal
 
 from . import expressions as ex
 from .expression_data import flatten_for_fingerprint
+from .expression_nodes import HoldsExpressions
 from .expressions import TRUE, Expr, Variable, all_of, any_of, apply, const, negation, var
 
 ModelType = Literal["ctmc", "ctmdp", "ma"]
@@ -98,7 +99,7 @@ class Sync:
 
 
 @dataclass(frozen=True)
-class Network:
+class Network(HoldsExpressions):
     """Automata over shared variables. Each edge has the number of its automaton."""
 
     type: ModelType
@@ -112,6 +113,10 @@ class Network:
     def action_names(self) -> list[str]:
         """What a scheduler calls each edge without an action, and then each sync."""
         return [edge.name for edge in self.edges if edge.action is None] + [sync.name for sync in self.syncs]
+
+    def expressions(self) -> list[Expr]:
+        """All its expressions, in the order that fingerprints depend on."""
+        return [self.initial_condition, *(expr for edge in self.edges for expr in edge.expressions())]
 
     def is_initial(self) -> Expr:
         """The condition that holds in the initial states."""
@@ -135,8 +140,7 @@ class Network:
 
     def fingerprint(self) -> str:
         """A digest of the behaviour, blind to comments, layout and file names."""
-        roots = [self.initial_condition, *(expr for edge in self.edges for expr in edge.expressions())]
-        nodes, position = flatten_for_fingerprint(roots)
+        nodes, position = flatten_for_fingerprint(self.expressions())
         edges = [
             [
                 edge.automaton,

@@ -9,6 +9,7 @@ import numpy as np
 from subreach.runtime.errors import InputError
 
 from . import expressions as ex
+from .expression_text import expression_text
 
 Operand = Union["Term", bool, int, float]
 
@@ -42,7 +43,7 @@ def _binary(
 
 
 class Term:
-    """A variable, or an expression over variables.
+    """A variable, a constant, or an expression over them.
 
     Combine conditions with &, | and ~, with each comparison in parentheses. In arithmetic a condition counts as
     1 or 0. Division is real division.
@@ -85,6 +86,9 @@ class Term:
     def __floordiv__(self, other: Operand) -> "Term":
         return Term(ex.apply("floor", (self / other)._expr))
 
+    def __rfloordiv__(self, other: Operand) -> "Term":
+        return Term(ex.apply("floor", (other / self)._expr))
+
     def __neg__(self) -> "Term":
         return 0 - self
 
@@ -93,6 +97,9 @@ class Term:
 
     def __hash__(self) -> int:
         return id(self)
+
+    def __repr__(self) -> str:
+        return f"<Term {expression_text(self._expr)}>"
 
     def __bool__(self) -> bool:
         raise InputError("a term has no truth value yet; use &, | and ~ with parentheses, not and, or, not or if")
