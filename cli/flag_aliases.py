@@ -28,7 +28,13 @@ _FLAGS_BY_ADVICE = {
     "use the command `subreach export`": (
         "-exportmodel -exporttrans -exportstates -exportlabels --exportbuild --exportexplicit --exportjani"
     ),
-    "use the command `subreach simulate`": "-sim -simsamples -simconf -simwidth -simmethod -simpath",
+    "use the command `subreach simulate`": "-sim -simsamples -simconf -simwidth -simmethod",
+    "use `subreach simulate` with --path": "-simpath",
+    "use --path": "--counterexample -cex",
+    "ask for a long-run share with -p 'S=? [CONDITION]', or for a long-run reward with -p 'R=? [S]'": (
+        "-ss -steadystate -exportsteadystate -exportss --steadystate"
+    ),
+    "ask for the probability at a time with -p 'P=? [F=TIME CONDITION]'": "-tr -transient -exporttransient -exporttr",
     "there is one engine; --explore full builds the whole model first": (
         "-explicit -ex -sparse -s -hybrid -mtbdd -m --engine --buildfull"
     ),

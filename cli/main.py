@@ -17,7 +17,7 @@ from subreach.runtime.errors import InputError, StoppedError, SubreachError
 from subreach.runtime.wording import interval_text
 
 from . import flag_aliases, flags
-from .output import BAD_INPUT, DONE, FAILED, STOPPED, complain, description_lines, show, warnings_as_notes
+from .output import BAD_INPUT, DONE, FAILED, STOPPED, complain, description_lines, run_lines, show, warnings_as_notes
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
@@ -204,7 +204,7 @@ def export(quiet: bool, **options: Any) -> None:
 @flags.model
 @flags.json
 def info(json: bool, **options: Any) -> None:
-    """Describe a model without exploring it.
+    """Describe a model without exploring it, or the run in a store.
 
     \b
     Example:
@@ -213,7 +213,8 @@ def info(json: bool, **options: Any) -> None:
     from subreach.storage import describing
 
     description = describing.info(**options)
-    show(description, description_lines(description), json)
+    lines = run_lines if description["format"] == describing.RUN_STORE else description_lines
+    show(description, lines(description), json)
 
 
 def _flags_with_a_value(command: str) -> list[str]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from subreach.runtime.wording import printable
+from subreach.runtime.wording import interval_text, printable
 
 # The exit statuses.
 DONE = 0
@@ -78,22 +78,44 @@ def _property_line(name: str, text: str, problem: str | None) -> str:
     return f"{line}  (cannot be checked: {problem})" if problem else line
 
 
+def _size_lines(description: Mapping[str, Any]) -> list[str]:
+    return [f"{what}: {count:,}" for what, count in description["sizes"].items()]
+
+
+def _constant_lines(description: Mapping[str, Any]) -> list[str]:
+    missing = description.get("missing", ())
+    return [_constant_line(name, value, is_missing=name in missing) for name, value in description["constants"].items()]
+
+
+def _section_lines(sections: Mapping[str, list[str]]) -> Iterator[str]:
+    for title, entries in sections.items():
+        if entries:
+            yield f"{title}:"
+            yield from (f"  {entry}" for entry in entries)
+
+
+def run_lines(description: Mapping[str, Any]) -> Iterator[str]:
+    """Words the description of a stored run that `info` gives."""
+    if description["model"] is None:
+        yield "a run that has not stored its first round"
+        return
+    yield f"a run on {description['model']}"
+    yield f"property: {description['property']}"
+    yield f"bounds: {interval_text(description['lower'], description['upper'])}"
+    yield from _size_lines(description)
+    yield from _section_lines({"constants": _constant_lines(description)})
+    yield "to go on, check the same property of that model with this --store and --resume"
+
+
 def description_lines(description: Mapping[str, Any]) -> Iterator[str]:
     """Words the description of a model that `info` gives."""
     yield f"{description['type']}, as {description['format']}"
-    for what, count in description["sizes"].items():
-        yield f"{what}: {count:,}"
+    yield from _size_lines(description)
     sections = {
-        "constants": [
-            _constant_line(name, value, is_missing=name in description["missing"])
-            for name, value in description["constants"].items()
-        ],
+        "constants": _constant_lines(description),
         "variables": [f"{name}: {span}" if span else name for name, span in description["variables"].items()],
         "labels": description["labels"],
         "rewards": description["rewards"],
         "properties": [_property_line(**entry) for entry in description["properties"]],
     }
-    for title, entries in sections.items():
-        if entries:
-            yield f"{title}:"
-            yield from (f"  {entry}" for entry in entries)
+    yield from _section_lines(sections)

@@ -26,7 +26,7 @@ def _blind_to_draws(model: ModelDefinition, prop: Property) -> Property:
 
 def _with_direction(model: ModelDefinition, prop: Property, *, is_inner: bool) -> Property:
     """The property with a direction for the scheduler, which without choices only picks the start."""
-    letter = prop.measure.symbol[:1]
+    symbol = prop.measure.symbol
     direction = prop.direction
     if direction is None and prop.threshold:  # it must then hold under every scheduler
         direction = prop.threshold.deciding(every=True)
@@ -34,11 +34,11 @@ def _with_direction(model: ModelDefinition, prop: Property, *, is_inner: bool) -
         direction = DIRECTIONS.get(prop.over_starts) or direction
         if direction is None and len(model.initial) > 1 and not (prop.filter or is_inner):
             raise InputError(
-                f"the model has {len(model.initial)} initial states, so {letter}=? has no single value; "
-                f"ask for the best with {letter}max=? or the worst with {letter}min=?"
+                f"the model has {len(model.initial)} initial states, so {symbol}=? has no single value; "
+                f"ask for the best with {symbol}max=? or the worst with {symbol}min=?"
             )
     elif direction is None:
-        problem = f"{letter}=? has no single value on a model of type {model.type}; use {letter}max=? or {letter}min=?"
+        problem = f"{symbol}=? has no single value on a model of type {model.type}; use {symbol}max=? or {symbol}min=?"
         raise InputError(problem)
     return replace(prop, direction=direction or "max")
 

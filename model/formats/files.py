@@ -21,6 +21,8 @@ _PACKINGS = ("", ".gz", ".xz")
 REWARD_SUFFIXES = (".srew", ".trew")
 _HEAD_BYTES = 1 << 16
 _CHUNK_BYTES = 8 << 20
+_GZIP_MARK = b"\x1f\x8b"
+_XZ_MARK = b"\xfd7zXZ\0"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,9 +40,9 @@ def unpacked(path: Path) -> Iterator[BufferedIOBase]:
             if not raw.seekable():
                 raise InputError("cannot read from a pipe; give a file", str(path))
             magic = raw.peek(6)
-            if magic.startswith(b"\x1f\x8b"):
+            if magic.startswith(_GZIP_MARK):
                 yield stack.enter_context(gzip.open(raw))
-            elif magic.startswith(b"\xfd7zXZ\0"):
+            elif magic.startswith(_XZ_MARK):
                 yield stack.enter_context(lzma.open(raw))
             else:
                 yield raw
@@ -48,6 +50,11 @@ def unpacked(path: Path) -> Iterator[BufferedIOBase]:
         raise InputError(f"the compressed file is truncated or damaged ({error})", str(path)) from None
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror or error}", str(path)) from None
+
+
+def is_packed(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_XZ_MARK)).startswith((_GZIP_MARK, _XZ_MARK))
 
 
 def _is_archive(head: bytes) -> bool:

@@ -42,13 +42,25 @@ def _read_listing(path: Path, format_: Format) -> ExplicitModel:
     return read_umb(path)
 
 
+def _parse_prism(path: Path, given: Given) -> ParsedModel:
+    """Parses a text that no other reader has claimed. If that fails, it may be in another tool's format."""
+    from subreach.model.formats.prism.reader import read_prism
+
+    text = read_text(path)
+    try:
+        return read_prism(text, str(path), given)
+    except InputError:
+        from subreach.model.formats.foreign import refuse_foreign_format
+
+        refuse_foreign_format(text, path)
+        raise
+
+
 def parse_model_file(path: Path, given: Given) -> ParsedModel:
     """Parses a file of any format. `given` holds the user's values for its constants."""
     format_ = detect_format(path)
     if format_ == "prism":
-        from subreach.model.formats.prism.reader import read_prism
-
-        return read_prism(read_text(path), str(path), given)
+        return _parse_prism(path, given)
     if format_ == "jani":
         from subreach.model.formats.jani.reader import read_jani
 
