@@ -1,12 +1,13 @@
 """`check` and `sweep`, with the files that they can write."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from subreach.cli.output_files import OutputFiles
 from subreach.jobs.check import load_and_check
 from subreach.jobs.options import CheckKeywords, CheckOptions, from_keywords
-from subreach.jobs.parameter_sweep import Point, point_of, swept_points
+from subreach.jobs.parameter_sweep import Point, name_text, point_of, swept_points
 from subreach.jobs.result import Result
 from subreach.model.definition import Model
 from subreach.storage.loading import PathLike, files_of
@@ -28,7 +29,8 @@ def check(
 
     Args:
         model: A Model, or anything that `load` reads.
-        constants, properties: As for `load`. A constant that only the formula uses needs no declaration.
+        constants, properties: As for `load`. A builder's Model takes constants too. One that only the formula
+            uses needs no declaration.
         scheduler_out, report: Files to write the scheduler and an HTML report to.
         property: A formula, or the name or number of one. A model with a single or a default property needs none.
         epsilon: The width of the interval; 1e-4 unless given. With `relative`, as a share of the lower bound.
@@ -53,7 +55,7 @@ def check(
         files.open(
             inputs=files_of(model, properties), store=settings.store, policy=settings.policy, has_several_points=False
         )
-    result = load_and_check(model, property, constants, properties, settings)
+    result = replace(load_and_check(model, property, constants, properties, settings), name=name_text(property))
     files.add(point_of(result), in_detail=True)
     files.close()
     return result
@@ -75,7 +77,7 @@ def sweep(
     Args:
         model: A Model, or anything that `load` reads.
         property: One formula, name or number, or several. Without it, the default property or else all of them.
-        constants: Each may be a value, a sequence, or a range such as "8:4:24".
+        constants: Each may be a value, a list, or a range such as "8:4:24".
         properties: A PRISM property file.
         report: An HTML file, which is written after the last point.
         options: As for `check`. Limits apply to each point, and each gets its own folder in a store.

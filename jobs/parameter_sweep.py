@@ -54,7 +54,7 @@ class Point:
 
 def point_of(result: Result) -> Point:
     """Presents the result of a single check as a point."""
-    return Point(result.constants, property=None, result=result, error=None)
+    return Point(result.constants, property=result.name, result=result, error=None)
 
 
 def input_files_of(point: Point) -> tuple[str, ...]:
@@ -70,7 +70,7 @@ def properties_to_check(model: ModelDefinition, asked: Sequence[str | int | None
     return model.properties
 
 
-def _name_text(name: str | int | None) -> str | None:
+def name_text(name: str | int | None) -> str | None:
     return None if name is None else str(name)
 
 
@@ -155,20 +155,22 @@ class _Reader:
         names = properties_to_check(model, self.asked)
         is_sweep = len(self.combinations) > 1
         snapshot = with_own_scope(model) if is_sweep else model  # the next combination binds the constants anew
+        if is_sweep:
+            snapshot.scope.properties = []  # they would be read with the constants of a later point
         for number, name in enumerate(names, start=1):
             folder_parts = [f"{constant}={value}" for constant, value in constants.items()]
             if len(names) > 1:
                 folder_parts.append(f"property{number}")
             options = self.options.in_own_folder(folder_parts) if is_sweep or len(names) > 1 else self.options
             try:
-                yield _Entry(constants, _name_text(name), Question(snapshot, find_property(model, name), options))
+                yield _Entry(constants, name_text(name), Question(snapshot, find_property(model, name), options))
             except SubreachError as error:
-                yield _Entry(constants, _name_text(name), error.with_traceback(None))
+                yield _Entry(constants, name_text(name), error.with_traceback(None))
 
     def _stopped_entry(self, constants: dict[str, Any], reason: str, seconds: float) -> _Entry:
         asked = self.asked[0] if len(self.asked) == 1 else None
         result = stopped_before_reading(self.source, asked, constants, self.options, reason, seconds)
-        return _Entry(constants, _name_text(asked), result)
+        return _Entry(constants, name_text(asked), result)
 
 
 def _questions(entries: Sequence[_Entry]) -> list[Question]:
@@ -282,7 +284,8 @@ def swept_points(
         with closing(_points(groups, options, sweep_monitor)) as points:
             for point in points:
                 is_last = point.result and point.result.stopped in BY_SIGNAL
-                result = point.result and with_advice(point.result, model, point.property, properties)
+                result = point.result and replace(point.result, name=point.property)
+                result = result and with_advice(result, model, point.property, properties)
                 yield replace(point, result=result, _files=files)
                 del point, result  # its states need not outlive it
                 if is_last:

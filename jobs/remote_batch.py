@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 
 from subreach.distrib.coordinator import LastSolve
@@ -11,12 +10,12 @@ from subreach.distrib.pool import Task
 from subreach.model import limits
 from subreach.runtime.cancellation import poll
 from subreach.runtime.monitor import BY_SIGNAL, RunMonitor
-from subreach.solver.schedulers.scheduler import description_of
+from subreach.solver.schedulers.scheduler import Scheduler, description_of
 
 from .batch import Answer, Question, check_together
 from .check import given_constants
 from .options import CheckOptions
-from .result import Result
+from .result import Rerun, Result
 
 _SMALL_STATES = 2_000_000  # a larger point is checked with the whole cluster
 
@@ -29,7 +28,7 @@ def _without_states(result: Result) -> Result:
     record = result._record
     decisions = None
     if result.stopped and record.has_solution and record.options.policy is None:
-        decisions = (result.scheduler.table, description_of(result.scheduler))
+        decisions = result.scheduler
     return replace(result, _record=replace(record, last_solve=None, redo=None, decisions=decisions))
 
 
@@ -58,7 +57,7 @@ def _check_on_worker(number: int, questions: Sequence[Question]) -> tuple[int, l
 
 def _check_again(questions: Sequence[Question], position: int, max_states: int | None) -> LastSolve | None:
     """Repeats a worker's checks in this process, up to the one at `position`, and returns that one's last solve."""
-    local = [question.in_one_process(max_states).with_options(time_limit=None) for question in questions]
+    local = [question.with_options(max_states=max_states, time_limit=None) for question in questions]
     answers = check_together(local, local[0].options.new_monitor())
     answer = next(islice(answers, position, None))
     if isinstance(answer, Result) and answer._record.has_solution:
@@ -76,11 +75,10 @@ def _received(answer: Answer, questions: Sequence[Question], position: int) -> A
     question = questions[position]
     constants = given_constants(question.model)
     max_states = answer.explored if answer.stopped else question.options.max_states
-    redo = partial(_check_again, questions, position, max_states) if answer.rounds else None
+    redo = Rerun(_check_again, (questions, position, max_states)) if answer.rounds else None
     decisions = answer._record.decisions
     if decisions:
-        table, description = decisions
-        decisions = (table, description | {"constants": constants})
+        decisions = Scheduler(decisions.table, description_of(decisions) | {"constants": constants}, question.model)
     record = replace(answer._record, model=question.model, options=question.options, redo=redo, decisions=decisions)
     return replace(answer, constants=constants, _record=record)
 
@@ -104,9 +102,9 @@ def check_on_workers(
             if not group:
                 answered[number] = []
             elif all(question.can_run_on_worker for question in group):
-                sent[number] = group
+                sent[number] = [question.in_one_process(options.max_states) for question in group]
                 model = group[0].model.portable()
-                portable = [question.in_one_process(options.max_states)._replace(model=model) for question in group]
+                portable = [question._replace(model=model) for question in sent[number]]
                 yield Task((number, portable))
             else:
                 answered[number] = None

@@ -16,7 +16,7 @@ from subreach.explore.nesting.table import Row, StateTable
 from subreach.model.definition import ModelDefinition
 from subreach.model.language.properties import ARG_FILTERS, Formula, Property
 from subreach.runtime.arrays import Values
-from subreach.runtime.errors import InputError, UnsupportedError
+from subreach.runtime.errors import InputError, StoppedError, UnsupportedError
 from subreach.runtime.progress import Progress
 from subreach.runtime.wording import assignments_text, counted, interval_text, printable
 from subreach.solver.interface import Bounds
@@ -31,6 +31,7 @@ PRECISION_NOTE = (
 )
 _CURVE_PRECISION = 2e-3  # relative to the value: finer than a plot can show
 _PRINTED_ROWS = 200
+_REPEATABLE_STOPS = (None, "state limit", "precision limit")  # a second run ends at the same place
 
 
 def _tightened(lower: Values, upper: Values, *, is_rising: bool) -> tuple[Values, Values]:
@@ -39,6 +40,41 @@ def _tightened(lower: Values, upper: Values, *, is_rising: bool) -> tuple[Values
         lower, upper = _tightened(lower[::-1], upper[::-1], is_rising=True)
         return lower[::-1], upper[::-1]
     return np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
+
+
+@dataclass(frozen=True)
+class Rerun:
+    """A call that repeats a run in this process, for its last solve. It can be pickled."""
+
+    function: Callable[..., LastSolve | None]
+    arguments: tuple[Any, ...]
+
+    def __call__(self) -> LastSolve | None:
+        return self.function(*self.arguments)
+
+
+def _solve_again(model: ModelDefinition, prop: Property, options: CheckOptions) -> LastSolve | None:
+    from .check import check_property  # which imports this module
+
+    result = check_property(model, prop, options, options.new_monitor())
+    if result.stopped and result.stopped not in _REPEATABLE_STOPS:
+        raise StoppedError(result.stopped, model.name)
+    return result._record.last_solve
+
+
+def _portable(options: CheckOptions) -> CheckOptions:
+    """The options without the user's functions, which may not be picklable, and without any cluster or store."""
+    return replace(
+        options,
+        solver="adaptive" if callable(options.solver) else options.solver,
+        progress=None,
+        time_limit=None,
+        workers=0,
+        address=None,
+        solve_on="head",
+        store=None,
+        resume=False,
+    )
 
 
 @dataclass(frozen=True)
@@ -51,8 +87,8 @@ class RunRecord:
     history: Sequence[Progress]
     last_solve: LastSolve | None
     formula: Formula | None = None  # if `prop` is only the last part of what was asked
-    redo: Callable[[], LastSolve | None] | None = None  # for a run whose states stayed on a worker
-    decisions: tuple[Any, dict[str, Any]] | None = None  # its scheduler, where a second run could end elsewhere
+    redo: Callable[[], LastSolve | None] | None = None  # for a run whose last solve is not at hand
+    decisions: Scheduler | None = None  # of a run whose states are gone
     is_read: bool = True  # if not, `model` and `prop` only stand in
     table: StateTable | None = None  # of a filter that lists states
 
@@ -69,14 +105,16 @@ class RunRecord:
         return self.redo() if self.redo else self.last_solve
 
     def finished_solve(self) -> LastSolve:
-        """The last solve, which is done again if its states stayed on a worker."""
+        """The last solve, which is done again if its states stayed on a worker or out of a pickle."""
         if self._solve is None and (self.formula or (self.prop.is_checked_by_state and not has_scheduler(self.prop))):
             raise InputError("each operator of this property has a scheduler of its own; check it alone")
         if self._solve is None:
-            raise InputError(
-                "this result has no solution: the run was stopped before its first, or the states were dropped"
-            )
+            dropped = "its states were dropped, by without_states() or by pickling"
+            raise InputError(f"this result has no solution: the run was stopped before its first, or {dropped}")
         return self._solve
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # without the cached solve
 
     def visited_plan(self) -> VisitedPlan:
         return VisitedPlan(self.model, self.finished_solve())
@@ -101,6 +139,7 @@ class Result:
     notes: tuple[str, ...]
     timings: dict[str, float] = field(repr=False)  # seconds by phase
     _record: RunRecord = field(repr=False, compare=False)
+    name: str | None = None  # the property as it was asked for; None for the model's default
 
     @cached_property
     def scheduler(self) -> Scheduler:
@@ -109,8 +148,20 @@ class Result:
         if record.options.policy is not None:
             raise InputError("the policy makes every choice, so there is no scheduler; simulate with the same policy")
         if record.decisions:
-            return Scheduler(*record.decisions, record.model)
+            return record.decisions
         return make_scheduler(record.model, record.prop, record.options.semantics, record.finished_solve())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has the model and the scheduler. The explored states stay behind, and are found again if needed."""
+        record = self._record
+        portable = replace(record, options=_portable(record.options), last_solve=None)
+        if record.has_solution and not isinstance(record.redo, Rerun):
+            is_in_this_process = record.finished_solve().solved.is_in_this_process
+            can_be_repeated = is_in_this_process and self.stopped in _REPEATABLE_STOPS and not record.formula
+            rerun = Rerun(_solve_again, (record.model, record.prop, portable.options))
+            decisions = self.scheduler if record.options.policy is None else None
+            portable = replace(portable, redo=rerun if can_be_repeated else None, decisions=decisions)
+        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {"_record": portable}
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -127,7 +178,7 @@ class Result:
         import pyarrow as pa
 
         row = {name: value for name, value in self._fields().items() if name not in ("constants", "notes", "timings")}
-        types = {"verdict": pa.bool_(), "stopped": pa.string()}
+        types = {"verdict": pa.bool_(), "stopped": pa.string(), "name": pa.string()}
         return pa.table({name: pa.array([value], types.get(name)) for name, value in row.items()})
 
     def by_state(self) -> Any:
@@ -163,9 +214,9 @@ class Result:
         import pyarrow as pa
 
         require_count("points", points, 2)
-        solved = self._record.finished_solve().solved
-        if not has_curve(self._record.asked):
+        if self._record.is_read and not has_curve(self._record.asked):
             raise UnsupportedError("a curve is only for time-bounded reachability")
+        solved = self._record.finished_solve().solved
         times = np.linspace(0, solved.query.time_bound, points)
         precision = max(solved.query.precision, _CURVE_PRECISION * self.lower)
         query = replace(solved.query, precision=precision, earlier_times=times[:-1].tolist())

@@ -1,5 +1,6 @@
 """A loaded model: its vocabulary, its initial states and one of the two sources of its transitions."""
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
@@ -12,12 +13,14 @@ from subreach.model.language.constants import Constants, Given
 from subreach.model.language.expressions import Expr, Value, var
 from subreach.model.language.initial_states import initial_keys
 from subreach.model.language.network import ModelType, Network
+from subreach.model.language.outcomes import outcome_of
 from subreach.model.language.properties import Declared
 from subreach.model.language.rewards import Reward
 from subreach.runtime.arrays import Array
 from subreach.runtime.errors import InputError, located
 from subreach.runtime.wording import counted
 
+from . import limits
 from .layout import Layout
 from .policy import DRAWN_NAME, StationaryPolicy
 from .rows import Rows
@@ -25,6 +28,9 @@ from .rows import Rows
 # The label of an exported model's states that stand for an initial state, but in which no run starts.
 # A CTMDP has them, as each of its states becomes several. Reading the model adds them to "init" again.
 INIT_COPY = "copy_of_init"
+
+# A definition is marked while it is evaluated, and a second thread would take the mark for a cycle.
+EVALUATING = threading.RLock()
 
 
 class TransitionTable(Protocol):
@@ -83,6 +89,27 @@ class Scope:
         """A copy that takes declarations of its own."""
         copies = {name: copy(getattr(self, name)) for name in ("terms", "labels", "properties", "named_conditions")}
         return replace(self, constants=self.constants.child(), **copies)
+
+    def __getstate__(self) -> tuple[list[Expr], dict[str, Any]]:
+        """The readers' functions cannot be pickled, so their outcomes take their place. See `HoldsExpressions`."""
+        state = dict(vars(self))
+        with EVALUATING, limits.nesting_room("the model"):
+            state["constants"] = self.constants.evaluated()
+            state["properties"] = [_evaluated(declared) for declared in self.properties]
+            for kind in ("terms", "labels", "named_conditions", "rewards"):
+                state[kind] = {name: outcome_of(evaluate) for name, evaluate in state[kind].items()}
+        found = [each.found for kind in ("terms", "labels", "named_conditions") for each in state[kind].values()]
+        found += [each.found.of_state for each in state["rewards"].values() if isinstance(each.found, Reward)]
+        return list(ex.walk(each for each in found if isinstance(each, Expr))), state
+
+    def __setstate__(self, state: tuple[list[Expr], dict[str, Any]]) -> None:
+        _nodes, attributes = state
+        vars(self).update(attributes)
+
+
+def _evaluated(declared: Declared) -> Declared:
+    read_as_inner = outcome_of(declared.read_as_inner) if declared.read_as_inner else None
+    return replace(declared, read=outcome_of(declared.read), read_as_inner=read_as_inner)
 
 
 def ready(expressions: Mapping[str, Expr]) -> dict[str, Callable[[], Expr]]:

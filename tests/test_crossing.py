@@ -5,6 +5,7 @@ A seeded sample of the cells runs by default. `SUBREACH_CELLS=all` runs the whol
 
 import itertools
 import os
+import pickle
 import random
 import re
 from dataclasses import dataclass
@@ -97,6 +98,17 @@ def report(cell):
     cell.assert_answered(result)
 
 
+def pickled(cell):
+    model = cell.model if isinstance(cell.model, subreach.Model) else subreach.load(cell.model)
+    result = subreach.check(pickle.loads(pickle.dumps(model)), cell.formula, epsilon=EPSILON)
+    copy = pickle.loads(pickle.dumps(result))
+    cell.assert_answered(copy)
+    assert (str(copy), copy.to_dict()) == (str(result), result.to_dict())
+    if cell.question.has_scheduler:
+        assert copy.scheduler.table == result.scheduler.table
+    subreach.write_report(copy, "r.html")
+
+
 def replay(cell):
     if not cell.question.has_scheduler:
         with pytest.raises(subreach.InputError, match="scheduler of its own"):
@@ -157,7 +169,7 @@ def workers(cell):
 def sweep_on_workers(cell):
     address = cell.request.getfixturevalue("cluster_address")
     for point in subreach.sweep(cell.model, [cell.formula] * 2, epsilon=EPSILON, address=address):
-        cell.assert_answered(point.result)
+        cell.assert_answered(pickle.loads(pickle.dumps(point)).result)
 
 
 def other_solver(cell):
@@ -173,7 +185,7 @@ def other_solver(cell):
 
 FEATURES = {
     feature.__name__: feature
-    for feature in (alone, relative, sampled, stop, resume, report, replay, estimate, sweep, other_solver)
+    for feature in (alone, relative, sampled, stop, resume, report, pickled, replay, estimate, sweep, other_solver)
 } | {f"export-{suffix}": partial(export, suffix) for suffix in ("jani", "drn", "umb")}
 FEATURES |= {"workers": workers, "sweep_on_workers": sweep_on_workers}
 

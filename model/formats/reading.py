@@ -2,13 +2,12 @@
 
 import numbers
 import re
-import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from subreach.model import limits
 from subreach.model.controlling import under_policy
-from subreach.model.definition import ModelDefinition, ParsedModel
+from subreach.model.definition import EVALUATING, ModelDefinition, ParsedModel
 from subreach.model.explicit import ExplicitModel, explicit_model
 from subreach.model.language.constants import Given
 from subreach.model.language.properties import Declared, Formula
@@ -19,9 +18,6 @@ from .files import Format, detect_format, read_text
 
 if TYPE_CHECKING:
     from subreach.model.formats.prism.policies import PolicyText
-
-# A definition is marked while it is evaluated, and a second thread would take the mark for a cycle.
-_READING_A_PROPERTY = threading.RLock()
 
 
 def _read_listing(path: Path, format_: Format) -> ExplicitModel:
@@ -90,7 +86,7 @@ def apply_policy(model: ModelDefinition, written: "PolicyText", semantics: str) 
     """Reads a policy in the terms of a model, and returns the model under it."""
     from subreach.model.formats.prism.policies import read_rules
 
-    with _READING_A_PROPERTY, limits.nesting_room(written.name):
+    with EVALUATING, limits.nesting_room(written.name):
         return under_policy(model, read_rules(written, model.scope), semantics)
 
 
@@ -133,7 +129,7 @@ def _read_property(model: ModelDefinition, text: str) -> Formula:
 
 def find_property(model: ModelDefinition, text: str | int | None) -> Formula:
     """The property of that name or number, or that formula. Without `text`, the only or the default property."""
-    with _READING_A_PROPERTY, limits.nesting_room("property"):
+    with EVALUATING, limits.nesting_room("property"):
         if isinstance(text, numbers.Integral) and not isinstance(text, bool):
             return settle(model, _numbered(model, int(text)).read())
         if not isinstance(text, str | None):

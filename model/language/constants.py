@@ -2,12 +2,14 @@
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 
 from subreach.runtime.errors import InputError, MissingConstantsError, located, unknown
 
 from .expressions import Expr, Type, Value, const, constant_value
+from .outcomes import outcome_of
 
 Given = Mapping[str, Value | str]
 
@@ -68,6 +70,14 @@ class Constants:
         other = Constants(self.given)
         other.declared = dict(self.declared)
         other._values = dict(self._values)
+        return other
+
+    def evaluated(self) -> "Constants":
+        """A copy that can be pickled, in which each definition has been evaluated."""
+        other = self.child()
+        for name, constant in self.declared.items():
+            if constant.definition is not None:
+                other.declared[name] = replace(constant, definition=outcome_of(partial(self.value, name)))
         return other
 
     def declare(self, name: str, constant: Constant) -> None:

@@ -127,6 +127,10 @@ class Scheduler:
             action = self._listed_action(state, time)
         return self._unlisted_action(state) if action is None else action
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The table is compressed, and what has been compiled or indexed stays behind.
+        return _unpickled, (_compressed(self.table), self._about, self._model)
+
     def __repr__(self) -> str:
         return f"<Scheduler for {self._about['property']['text']}: {len(self.table):,} rows>"
 
@@ -205,6 +209,21 @@ class Scheduler:
         if row is None:
             return self._unlisted_action(state)
         return str(actions[DecisionColumns.of(self.table).choice[row].as_py()])
+
+
+def _compressed(table: Any) -> bytes:
+    import pyarrow as pa
+
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")) as writer:
+        writer.write_table(table)
+    return bytes(sink.getvalue())
+
+
+def _unpickled(compressed: bytes, about: dict[str, Any], model: ModelDefinition | None) -> Scheduler:
+    import pyarrow as pa
+
+    return Scheduler(pa.ipc.open_stream(compressed).read_all(), about, model)
 
 
 def description_of(scheduler: Scheduler) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import os
+import pickle
 import shlex
 import signal
 import socket
@@ -15,7 +16,7 @@ from pathlib import Path
 import psutil
 import pytest
 from local_cluster import local_cluster
-from support import MODELS, POLLING_K8, SUBREACH, assert_brackets, done_by, essence, wait_until
+from support import MODELS, POLLING_K8, SUBREACH, assert_brackets, done_by, erlang_cdf, essence, wait_until
 
 import subreach
 from subreach.distrib.pool import BlocksLostError, Task
@@ -255,6 +256,21 @@ def test_points_are_spread_and_come_in_order(cluster):
         stopped.result.scheduler.table
         == subreach.check("polling", constants={"capacity": 7}, max_states=500, workers=0).scheduler.table
     )
+
+
+def test_a_builders_model_is_swept_on_workers_and_its_points_are_pickled(cluster):
+    builder = subreach.ModelBuilder("ctmc")
+    stages = builder.constant("K", 1)
+    x = builder.integer("x", 0, stages)
+    builder.timed(x < stages, (2, {x: x + 1}))
+    phases = set()
+    points = subreach.sweep(
+        builder.build(), "P=? [F<=1 x=K]", constants={"K": [2, 3]}, progress=lambda progress: phases.add(progress.phase)
+    )
+    for point in pickle.loads(pickle.dumps(list(points))):
+        assert_brackets(point.result, erlang_cdf(point.constants["K"], 2), 1e-4)
+        assert_brackets(point.result.curve(3).to_pylist()[1], erlang_cdf(point.constants["K"], 1), 0.01)
+    assert "checking on the workers" in phases
 
 
 def test_a_job_without_a_free_cpu_says_so_and_goes_on(cluster):

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import pickle
 import random
 from functools import cache
 
@@ -171,6 +172,7 @@ def test_stubborn_sets_and_symmetry_go_together(direction, monkeypatch):
         assert_brackets(result, network.value(direction), 1e-6, 2e-8)
         if len(result.scheduler.table):
             deciding += 1
+            result, model = pickle.loads(pickle.dumps((result, model)))
             assert_scheduler_achieves(result, network, model, direction)
     assert deciding > 4
 
