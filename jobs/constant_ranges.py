@@ -67,7 +67,8 @@ def values_in(name: str, given: Any) -> list[Any]:
     if isinstance(given, str):
         items = _items_of_list(name, given) if _is_list(given) else [given]
     else:
-        items = given if isinstance(given, Iterable) else [given]
+        is_scalar = not isinstance(given, Iterable) or getattr(given, "ndim", None) == 0  # NumPy's has no items
+        items = [given] if is_scalar else given
     values: list[Any] = []
     for item in items:
         values += _values_in_item(name, item)

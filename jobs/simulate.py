@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from copy import copy
@@ -68,6 +69,9 @@ class SimulateOptions(JobOptions):
         if self.epsilon is not None and not (isinstance(self.epsilon, numbers.Real) and 0 < self.epsilon < math.inf):
             raise InputError(f"epsilon must be a positive number, but is {self.epsilon!r}")
         require_one_of("semantics", self.semantics, SEMANTICS_NAMES)
+        if not isinstance(self.scheduler, Scheduler | str | os.PathLike | None):
+            kind = type(self.scheduler).__name__
+            raise InputError(f"a scheduler is a result's `scheduler` or its file, but not {kind}")
         if self.scheduler is not None and self.policy is not None:
             raise InputError("a --scheduler and a --policy would both make the choices; give one")
         if self.runs is not None and (self.epsilon is not None or self.relative):
@@ -191,6 +195,8 @@ def simulate(
     >>> subreach.simulate("polling", policy="uniform", epsilon=0.01).converged
     True
     """
+    if isinstance(scheduler, str) and "=?" in scheduler and not os.path.exists(scheduler):
+        raise InputError("the second argument of simulate is a scheduler; give the formula as property=")
     settings = from_keywords(SimulateOptions, {**options, "scheduler": scheduler, "runs": runs})
     monitor = settings.new_monitor()
 

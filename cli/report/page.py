@@ -9,6 +9,7 @@ from importlib import metadata, resources
 
 from subreach.jobs.parameter_sweep import Point, input_files_of, point_of
 from subreach.jobs.result import Result, record_of
+from subreach.runtime.errors import InputError
 from subreach.storage.loading import PathLike
 from subreach.storage.location import replacing
 from subreach.storage.outputs import output_path
@@ -116,7 +117,9 @@ def write_report(results: Result | Iterable[Point], path: PathLike) -> None:
         output_path(path, record_of(results).model.files)
         report.add(point_of(results), in_detail=True)
     else:
-        for point in results:
+        for point in results if isinstance(results, Iterable) else [results]:
+            if not isinstance(point, Point):
+                raise InputError(f"a report is of one Result or of a sweep's points, but got {type(point).__name__}")
             output_path(path, input_files_of(point))
             report.add(point, in_detail=False)
     report.write(path)

@@ -116,7 +116,7 @@ class ModelBuilder:
         assignments = []
         for target, value in update.items():
             if not (isinstance(target, Term) and target._expr.op == "var") or target._expr.value.transient:
-                raise InputError("only a variable can be given a new value")
+                raise InputError(f"only a variable can be given a new value, and {target!r} is none")
             variable = self._own(target, target._expr.type, "a variable").value
             new_value = self._own(value, variable.type, f"the new value of {variable.name}")
             assignments.append(Assignment(variable, new_value))
@@ -154,6 +154,8 @@ class ModelBuilder:
 
     def label(self, name: str, condition: Operand) -> None:
         """Names a condition, which a property can then use in double quotes."""
+        if not isinstance(name, str):
+            raise InputError(f"{name!r} cannot be the name of a label")
         if name in self._labels:
             raise InputError(f"label '{name}' is declared twice")
         self._labels[name] = self._own(condition, "bool", f"label {name}")

@@ -92,6 +92,9 @@ class Term:
     def __neg__(self) -> "Term":
         return 0 - self
 
+    def __abs__(self) -> "Term":
+        return Term(ex.apply("abs", _as_number(self)))
+
     def __invert__(self) -> "Term":
         return Term(ex.negation(self._expr))
 
@@ -102,7 +105,10 @@ class Term:
         return f"<Term {expression_text(self._expr)}>"
 
     def __bool__(self) -> bool:
-        raise InputError("a term has no truth value yet; use &, | and ~ with parentheses, not and, or, not or if")
+        raise InputError(
+            "a term has no truth value yet; write (a) & (b), (a) | (b) and ~a for `and`, `or` and `not`, "
+            "a.choose(x, y) for `if`, and x.min(y) and x.max(y) for `min` and `max`"
+        )
 
     def choose(self, then: Operand, otherwise: Operand) -> "Term":
         """`then` where this condition holds, and `otherwise` elsewhere."""

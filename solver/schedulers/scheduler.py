@@ -26,7 +26,7 @@ from subreach.model.layout import Layout
 from subreach.model.symmetry import symmetry_from_data
 from subreach.runtime.arrays import Keys
 from subreach.runtime.errors import InputError, StoreError, unknown
-from subreach.runtime.wording import assignments_text
+from subreach.runtime.wording import assignments_text, counted
 from subreach.storage.outputs import output_path
 
 from .fallback import Fallback
@@ -86,6 +86,8 @@ class Scheduler:
         """Reads an Arrow or CSV file. With `model`, refuses a scheduler that is for another one."""
         from subreach.storage.scheduler_files import read_scheduler
 
+        if not isinstance(model, Model | None):
+            raise InputError(f"the model must be a Model, as `load` gives it, but is a {type(model).__name__}")
         table, about = read_scheduler(Path(path).expanduser())
         definition = None if model is None else definition_of(model)
         scheduler = Scheduler(table, about, definition)
@@ -132,14 +134,16 @@ class Scheduler:
         return _unpickled, (_compressed(self.table), self._about, self._model)
 
     def __repr__(self) -> str:
-        return f"<Scheduler for {self._about['property']['text']}: {len(self.table):,} rows>"
+        return f"<Scheduler for {self._about['property']['text']}: {counted(len(self.table), 'row')}>"
 
     def _check_names(self, state: Mapping[str, Any]) -> None:
         """Raises InputError if a state has a variable that the model lacks, or lacks one that the table needs."""
+        if not isinstance(state, Mapping):
+            raise InputError("a state is a dictionary from the names of variables to their values")
         variables = list(self._about["initial"])
         for name in state:
             if name not in variables:
-                raise unknown("variable", name, variables)
+                raise unknown("variable", str(name), variables)
         missing = [name for name in self._about["identifying"] if name not in state]
         if missing:
             raise InputError(f"the state lacks a value for {', '.join(missing)}")
