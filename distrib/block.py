@@ -211,7 +211,7 @@ class Block:
         whole_size = _TRANSITIONS_PER_STATE * self._problem.explored
         with cancelled_by(self._monitor):
             solution = selection.solve_part(self._submodel, query, self._open_operator, whole_size)
-        self._solved = SolvedSubModel(self._submodel, self._mapping, query, solution)
+        self._solved = SolvedSubModel(self._submodel, self._mapping, query, solution, is_one_block=True)
         return replace(self._solved.solution, histories=None), self._decisions(optimistic=False)
 
     def _decisions(self, *, optimistic: bool) -> Decisions:

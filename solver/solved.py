@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from subreach.runtime.arrays import Array
 from subreach.solver.algorithms.hitting import Border, FringeHits, fringe_hits, row_visits
 from subreach.solver.schedulers.policy import Policy, StateMapping
+from subreach.solver.schedulers.switches import without_idle_switches
 from subreach.solver.submodel.matrix import SubModel
 
 from .interface import LOWER, UPPER, Bounds, Query, Solution
@@ -59,6 +61,7 @@ class SolvedSubModel:
     state_mapping: StateMapping
     query: Query
     solution: Solution
+    is_one_block: bool = False  # of a sub-model on the workers; a policy cannot be checked on one block alone
 
     is_in_this_process = True
 
@@ -76,24 +79,32 @@ class SolvedSubModel:
         query = replace(self.query, time_bound=time, earlier_times=())
         return replace(self, query=query, solution=Solution(self.solution.earlier[number], (lower, upper)))
 
-    def _policy_by_node(self, *, optimistic: bool) -> Policy:
+    def _recorded_policy(self, *, optimistic: bool) -> Policy:
         assert self.solution.histories
         lane = UPPER if optimistic == self.submodel.maximise else LOWER
         return self.solution.histories[lane].policy()
 
+    @cached_property
+    def _achieving_policy(self) -> Policy:
+        """The policy by node that is handed out."""
+        recorded = self._recorded_policy(optimistic=False)
+        if self.is_one_block:
+            return recorded
+        return without_idle_switches(self.submodel, self.query, self.solution, recorded)
+
     def policy(self, optimistic: bool) -> Policy:
-        return self.state_mapping.translate(self._policy_by_node(optimistic=optimistic), self.query.time_bound)
+        by_node = self._recorded_policy(optimistic=True) if optimistic else self._achieving_policy
+        return self.state_mapping.translate(by_node, self.query.time_bound)
 
     def fringe_hits(self, off_policy_share: float, border: Border | None = None) -> FringeHits:
         visits = self.solution.hits
         if visits is None:
-            policy = self._policy_by_node(optimistic=True)
+            policy = self._recorded_policy(optimistic=True)
             visits = row_visits(self.submodel, policy, self.query, off_policy_share, border)
         return fringe_hits(self.submodel, visits)
 
     def decision_visits(self) -> tuple[Array, Array]:
-        policy = self._policy_by_node(optimistic=False)
-        by_row, _ = row_visits(self.submodel, policy, self.query, off_policy_share=0.0)
+        by_row, _ = row_visits(self.submodel, self._achieving_policy, self.query, off_policy_share=0.0)
         choice_start = self.submodel.matrix.choice_start.astype(np.int64)
         by_node = np.add.reduceat(by_row, choice_start[:-1])
         is_deciding = (np.diff(choice_start) > 1) & (self.state_mapping.state_of_node >= 0)

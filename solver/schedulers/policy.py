@@ -21,18 +21,24 @@ class Policy(NamedTuple):
 
 
 @inline
-def rank_at(policy: Policy, item: int, time: float) -> int:
-    """Returns the item's choice at this time, or -1 if the policy has none for it."""
+def entry_at(policy: Policy, item: int, time: float) -> int:
+    """Returns the item's entry for this time. It must have entries."""
     low, high = policy.start[item], policy.start[item + 1] - 1
-    if low > high:
-        return -1
     while low < high:
         middle = (low + high) // 2
         if policy.until[middle] < time:
             low = middle + 1
         else:
             high = middle
-    return int(policy.rank[low])
+    return int(low)
+
+
+@inline
+def rank_at(policy: Policy, item: int, time: float) -> int:
+    """Returns the item's choice at this time, or -1 if the policy has none for it."""
+    if policy.start[item] == policy.start[item + 1]:
+        return -1
+    return int(policy.rank[entry_at(policy, item, time)])
 
 
 def policy_from_entries(items: int, item: Indices, until: Values, rank: Indices) -> Policy:
