@@ -130,12 +130,22 @@ class Replay:
             is_late = about["semantics"] == "late"
             fitted = fit(self.scheduler.table, generator, start, by_action=bool(self.changed or about.get("edited")))
             fallback = fallback_tables(Fallback.from_data(about.get("fallback")), generator.program)
+            stretch = tuple(self._notes_on_a_stretch(time_bound))
         with located(self.place):
-            notes = tuple(self._notes(fitted))
+            notes = (*stretch, *self._notes(fitted))
         index = KeySet(generator.words)
         index.add(fitted.keys)
         scheduler = SimulationScheduler(index.index, fitted.policy, time_bound, is_late, fitted.mask, fallback=fallback)
         return scheduler, notes
+
+    def _notes_on_a_stretch(self, time_bound: float) -> Iterator[str]:
+        """Warns if the runs last longer than the plan. Its last actions may suit only a run that is out of time."""
+        end = self.scheduler.time_bound
+        if time_bound > end and len(self.scheduler.table):
+            yield (
+                f"the plan was stretched: it ends at time {end:.10g}, and from then on each state keeps its last"
+                " action; a check of this property gives a plan for the whole time"
+            )
 
     def _refuse_rows_that_do_not_fit(self, fitted: FittedPolicy) -> None:
         if fitted.outside:

@@ -116,7 +116,8 @@ class Scheduler:
         """The action to take in a state, given by its variables, at a time since the start.
 
         For a state without a row this is that of the fallback, or else its first action. It is None if the state has
-        no transitions, or if it is the first one and the scheduler was loaded without its model.
+        no transitions, or if it is the first one and the scheduler was loaded without its model. Beyond
+        `time_bound` a state keeps its last action, for which nothing was checked.
         """
         if not time >= 0:
             raise InputError(f"a time cannot be negative, but is {time}")
