@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from subreach.distrib.checkpoint import Checkpoint, open_checkpoint
-from subreach.distrib.coordinator import Coordinator
+from subreach.distrib.coordinator import Coordinator, LastSolve
 from subreach.distrib.plan import make_plan
 from subreach.distrib.preparation import SharedGraph, at_the_filters_states, prepare, reduce_for_run
 from subreach.distrib.settings import CheckSettings
@@ -26,6 +26,7 @@ from subreach.model.language.properties import Formula, Property
 from subreach.model.language.property_data import fingerprint_of
 from subreach.runtime.cancellation import Stop
 from subreach.runtime.credentials import redacted
+from subreach.runtime.errors import StoppedError
 from subreach.runtime.jit import on_compile
 from subreach.runtime.monitor import RunMonitor
 from subreach.runtime.wording import counted
@@ -37,7 +38,7 @@ from subreach.storage.location import Location
 from .advice import with_advice
 from .combination import check_combination
 from .options import CheckOptions
-from .result import PRECISION_NOTE, Result, RunRecord
+from .result import PRECISION_NOTE, REPEATABLE_STOPS, Result, RunRecord
 
 SMALL_NOTE = "the lower bound is small beside epsilon; --relative gives significant digits"
 
@@ -176,7 +177,8 @@ class _Run:
 
     def _record(self) -> RunRecord:
         last_solve = self._coordinator.last_solve
-        record = RunRecord(self._model, self._prop, self._options, self._coordinator.state.history, last_solve)
+        history = self._coordinator.state.history
+        record = RunRecord(self._model, self._prop, self._options, history, last_solve, solve_again=_solve_again)
         nested = self._nested
         if not (nested and last_solve):
             return record
@@ -226,6 +228,14 @@ def check_property(
     except Stop as stop:
         return run.result(stop.reason)
     return run.result(stopped=None)
+
+
+def _solve_again(model: ModelDefinition, prop: Property, options: CheckOptions) -> LastSolve | None:
+    """Repeats the run of a result that was pickled without its states."""
+    result = check_property(model, prop, options, options.new_monitor())
+    if result.stopped and result.stopped not in REPEATABLE_STOPS:
+        raise StoppedError(result.stopped, model.name)
+    return result._record.last_solve
 
 
 def check_formula(

@@ -16,7 +16,7 @@ from subreach.explore.nesting.table import Row, StateTable
 from subreach.model.definition import ModelDefinition
 from subreach.model.language.properties import ARG_FILTERS, Formula, Property
 from subreach.runtime.arrays import Values
-from subreach.runtime.errors import InputError, StoppedError, UnsupportedError
+from subreach.runtime.errors import InputError, UnsupportedError
 from subreach.runtime.progress import Progress
 from subreach.runtime.wording import assignments_text, counted, interval_text, printable
 from subreach.solver.interface import Bounds
@@ -31,7 +31,7 @@ PRECISION_NOTE = (
 )
 _CURVE_PRECISION = 2e-3  # relative to the value: finer than a plot can show
 _PRINTED_ROWS = 200
-_REPEATABLE_STOPS = (None, "state limit", "precision limit")  # a second run ends at the same place
+REPEATABLE_STOPS = (None, "state limit", "precision limit")  # a second run ends at the same place
 
 
 def _tightened(lower: Values, upper: Values, *, is_rising: bool) -> tuple[Values, Values]:
@@ -51,15 +51,6 @@ class Rerun:
 
     def __call__(self) -> LastSolve | None:
         return self.function(*self.arguments)
-
-
-def _solve_again(model: ModelDefinition, prop: Property, options: CheckOptions) -> LastSolve | None:
-    from .check import check_property  # which imports this module
-
-    result = check_property(model, prop, options, options.new_monitor())
-    if result.stopped and result.stopped not in _REPEATABLE_STOPS:
-        raise StoppedError(result.stopped, model.name)
-    return result._record.last_solve
 
 
 def _portable(options: CheckOptions) -> CheckOptions:
@@ -91,6 +82,7 @@ class RunRecord:
     decisions: Scheduler | None = None  # of a run whose states are gone
     is_read: bool = True  # if not, `model` and `prop` only stand in
     table: StateTable | None = None  # of a filter that lists states
+    solve_again: Callable[[ModelDefinition, Property, CheckOptions], LastSolve | None] | None = None  # for a pickle
 
     @property
     def asked(self) -> Formula:
@@ -157,10 +149,12 @@ class Result:
         portable = replace(record, options=_portable(record.options), last_solve=None)
         if record.has_solution and not isinstance(record.redo, Rerun):
             is_in_this_process = record.finished_solve().solved.is_in_this_process
-            can_be_repeated = is_in_this_process and self.stopped in _REPEATABLE_STOPS and not record.formula
-            rerun = Rerun(_solve_again, (record.model, record.prop, portable.options))
+            can_be_repeated = is_in_this_process and self.stopped in REPEATABLE_STOPS and not record.formula
+            rerun = None
+            if can_be_repeated and record.solve_again:
+                rerun = Rerun(record.solve_again, (record.model, record.prop, portable.options))
             decisions = self.scheduler if record.options.policy is None else None
-            portable = replace(portable, redo=rerun if can_be_repeated else None, decisions=decisions)
+            portable = replace(portable, redo=rerun, decisions=decisions)
         return {name: getattr(self, name) for name in self.__dataclass_fields__} | {"_record": portable}
 
     def to_dict(self) -> dict[str, Any]:
