@@ -118,6 +118,7 @@ class Coordinator:
             earlier_times=self._earlier_times,
             threads=plan.settings.thread_count,
             relative_precision=plan.criterion.relative_precision,
+            is_relative=plan.settings.relative,
             most_jumps=plan.criterion.most_jumps,
             known=self._known,
             integrator=plan.settings.integrator,

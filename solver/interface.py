@@ -100,6 +100,7 @@ class Query:
     earlier_times: Sequence[float] = ()  # rising; further time bounds to give bounds for
     threads: int = 1
     relative_precision: float = 0.0  # a width of this share of the lower bound will also do
+    is_relative: bool = False  # the run ends only at a width that is a share of the value
     known: Bounds = ANY_NUMBER  # what earlier solves have shown of the value
     most_jumps: float = MOST_JUMPS  # beyond these, the horizon is truncated
     horizon_is_truncated: bool = False  # a run that is on its way at the time bound is worth 1 in the upper sub-model

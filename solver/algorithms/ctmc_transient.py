@@ -12,6 +12,14 @@ A stiff chain soon only decays: x[k+1] = q x[k] + r with a tiny residual r. If g
 absorbs, then the next j jumps absorb g s(j) with s(j) = (1 - q^j) / (1 - q), give or take |r| s(j): the i-th of them
 adds q^i r, of which no more than all is ever absorbed. Once that error is small enough, the rest are skipped.
 
+A tiny value needs a tinier residual than rounding allows. So the part of r(n) within d x[k](n) is taken out, in each node
+n. What is left, r', gives (q - d) x[k] - r' <= x[k] P <= (q + d) x[k] + r', and P keeps the order of vectors. So the
+above holds with r' for r, and with q - d or q + d for q. Over J jumps and with q >= 1/2, that moves the result by a
+factor between 1 - 2 d J and exp(2 d J). That *spread* 2 d J is a share of the relative precision.
+
+A mass below a threshold is dropped. One jump so loses at most the threshold for each node, which is added to the error.
+The threshold follows the mass that has been absorbed, and blocks of nodes without mass are skipped.
+
 With terminal values, `ctmc_payoff` needs the mean of x[N], and the sum of the x[k] with k < N. A skipped x[k + j] is
 q^j x[k], give or take the same |r| s(j).
 """
@@ -25,10 +33,18 @@ import numpy as np
 
 from subreach.runtime.arrays import Array, Indices, Values
 from subreach.runtime.cancellation import poll
-from subreach.runtime.jit import kernel
-from subreach.runtime.threads import ThreadGroup, even_split, next_part, slices
+from subreach.runtime.jit import inline, kernel
+from subreach.runtime.threads import ThreadGroup, next_part, slices
 from subreach.solver.interface import UNDERFLOW, Bounds, Query, Solution, widened
 from subreach.solver.numerics import poisson
+from subreach.solver.numerics.awake_blocks import (
+    AwakeBlocks,
+    all_awake,
+    is_awake,
+    must_wake_followers,
+    split_by_work,
+    wake_followers,
+)
 from subreach.solver.numerics.inflow import (
     BundledInflow,
     Inflow,
@@ -41,12 +57,13 @@ from subreach.solver.numerics.inflow import (
 )
 from subreach.solver.numerics.lanes import bundle_at, lane, set_bundle, times, zero_up_to
 from subreach.solver.numerics.series import allowed_error
+from subreach.solver.numerics.series_kernel import BLOCK
 from subreach.solver.schedulers.policy import choiceless_history
-from subreach.solver.submodel.bundles import WIDTH, between_bundles
+from subreach.solver.submodel.bundles import WIDTH
 from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, SubModel
 
 from .ctmc_payoff import ChainPayoff, Transient, can_go_forward
-from .integrator import Integrator, work_of_a_jump
+from .integrator import Integrator, cut_to_find_the_size, work_of_a_jump
 
 _NEGLIGIBLE = 1e-270  # smaller masses are dropped, since subnormal numbers are slow
 _FIRST_BATCH = 64  # jumps between two looks at the decay
@@ -54,6 +71,12 @@ _LARGEST_BATCH = 1 << 18
 _MANY_JUMPS = 1e6
 _LEAST_PATIENCE = 20  # this part of the budget is spent before the trend is believed
 _FINER_FOR_A_PAYOFF = 0.01  # its error is a multiple of the tolerance
+_COARSEST_RELATIVE = 0.1  # keeps the spread so small that `widened` covers it
+
+# The shares of the relative precision.
+_SPREAD_SHARE = 1 / 12
+_RESIDUAL_SHARE = 1 / 8
+_DROPPED_SHARE = 1 / 64
 
 # The columns of `_Watched.visits`.
 _VISITS = 0
@@ -65,7 +88,7 @@ class _Chain(NamedTuple):
 
     inflow: BundledInflow
     stay: Values  # [1, nodes]: the probability that a jump does not leave the node
-    split: Indices  # cuts the nodes into one part for each thread
+    awake: AwakeBlocks
     masses: Values  # [2, nodes]: x[k] is in masses[k % 2]
 
 
@@ -73,7 +96,7 @@ class _Watched(NamedTuple):
     """The nodes whose mass is summed over time: those with a branch into the fringe, or all for a payoff."""
 
     node: Indices
-    split: Indices  # cuts them like the chain's nodes
+    split: Indices  # cuts them into one part for each thread
     visits: Values  # [watched, 2]: the sum of x[k] P(N > k), and of that times k
     at_time_bound: Values  # [watched]: the sum of x[k] P(N = k); only for a payoff, and else empty
 
@@ -85,26 +108,50 @@ class _Batch(NamedTuple):
     in_time: Values  # P(N > k)
     is_last: Values  # P(N = k)
     absorbed: Values  # [jumps, 2]: what the jump brings into the goal and the fringe; the kernel fills it in
+    threshold: float  # a mass of no more is dropped
+    split: Indices  # cuts the blocks into one part for each thread
 
     def part(self, begin: int, end: int) -> "_Batch":
-        return _Batch(self.first + begin, self.in_time[begin:end], self.is_last[begin:end], self.absorbed[begin:end])
+        return self._replace(
+            first=self.first + begin,
+            in_time=self.in_time[begin:end],
+            is_last=self.is_last[begin:end],
+            absorbed=self.absorbed[begin:end],
+        )
+
+
+@inline
+def _push_into_block(chain: _Chain, block: int, k: int, threshold: float) -> None:
+    """Computes x[k + 1] in one block."""
+    old = vector_at(chain.masses, k % 2)
+    new = vector_at(chain.masses, 1 - k % 2)
+    stay = vector_at(chain.stay, 0)
+    nodes = range(BLOCK * block, min(chain.masses.shape[1], BLOCK * (block + 1)), WIDTH)
+    for node in nodes:
+        staying = times(bundle_at(stay, node), bundle_at(old, node))
+        set_bundle(new, node, zero_up_to(threshold, add_inflow(staying, chain.inflow, node, old)))
+    if must_wake_followers(chain.awake, block, k):
+        for node in range(nodes.start, nodes.stop):
+            if lane(new[node], 0):
+                wake_followers(chain.awake, block, k)
+                break
 
 
 @kernel
 def _push(chain: _Chain, watched: _Watched, batch: _Batch, barrier: Array, thread: int) -> None:
     """Makes the jumps of the batch, and adds them to the sums of the watched nodes."""
-    inflow, stay, split, masses = chain
     for i in range(len(batch.absorbed)):
         k = batch.first + i
-        old = vector_at(masses, k % 2)
-        new = vector_at(masses, 1 - k % 2)
+        old = vector_at(chain.masses, k % 2)
+        new = vector_at(chain.masses, 1 - k % 2)
         part = next_part(barrier, i + 1, thread, False)
         while part >= 0:
-            for node in range(split[part], split[part + 1], WIDTH):
-                staying = times(bundle_at(vector_at(stay, 0), node), bundle_at(old, node))
-                set_bundle(new, node, zero_up_to(_NEGLIGIBLE, add_inflow(staying, inflow, node, old)))
-            for absorbing in range(split[part], min(FIRST_TIMED, split[part + 1])):
-                batch.absorbed[i, absorbing] = lane(new[absorbing], 0)
+            for block in range(batch.split[part], batch.split[part + 1]):
+                if is_awake(chain.awake, block, k):
+                    _push_into_block(chain, block, k, batch.threshold)
+            if batch.split[part] == 0 < batch.split[part + 1]:  # the first block holds the goal and the fringe
+                for absorbing in range(FIRST_TIMED):
+                    batch.absorbed[i, absorbing] = lane(new[absorbing], 0)
             for j in range(np.uint64(watched.split[part]), np.uint64(watched.split[part + 1])):
                 present = lane(old[watched.node[j]], 0)
                 mass = batch.in_time[i] * present
@@ -121,7 +168,7 @@ class _Decay(NamedTuple):
     step: int
     loss: float  # 1 - q
     flow: Values  # [2]: g, for the goal and the fringe
-    residual: float  # |r|
+    residual: float  # |r'|
 
     def kept(self, jumps: Values) -> Array:
         """Returns s(jumps), the sum of q^i over i < jumps."""
@@ -186,6 +233,12 @@ class _Absorbed:
         return 8 if self._is_far_from(step) else len(self.counts)
 
 
+def _tolerance_for(submodel: SubModel, query: Query) -> float:
+    """Returns the absolute error to aim for. A finer solve takes hardly any longer, and saves a second one."""
+    finer = max(query.final_precision / 2, query.precision / 1e5)
+    return max(UNDERFLOW, min(query.precision, finer, cut_to_find_the_size(submodel, query)) / 16)
+
+
 class _TransientAnalysis:
     """Pushes the distribution forward. For a query with terminal values it watches every node."""
 
@@ -196,18 +249,18 @@ class _TransientAnalysis:
         self._group = group
         stay = zeros_by_node(nodes, vectors=1)  # the goal and the fringe hold only what one jump absorbs
         stay[0, FIRST_TIMED:nodes] = 1 - submodel.matrix.exit_probability[FIRST_TIMED:]
-        split = even_split(inflow.start[: nodes + 1] + 3 * np.arange(nodes + 1), 0, nodes, group.threads)
         self._chain = _Chain(
             with_bundles(inflow, submodel.rate * query.time_bound),
             stay,
-            between_bundles(split),
+            all_awake(inflow),
             masses=zeros_by_node(nodes, vectors=2),
         )
         self._chain.masses[0, :nodes] = initial_distribution(submodel)
         self._watched = self._nodes_to_watch()
-        # A finer solve takes hardly any longer, and saves a second one.
-        finer = max(query.final_precision / 2, query.precision / 1e5)
-        self._tolerance = max(UNDERFLOW, min(query.precision, finer) / 16)
+        self._tolerance = _tolerance_for(submodel, query)
+        self._relative_precision = 0.0 if query.terminal else min(query.relative_precision, _COARSEST_RELATIVE)
+        self._spread = _SPREAD_SHARE * self._relative_precision
+        self._dropped = 0.0  # at most, by the jumps so far
         self._by_time = [
             _Absorbed(submodel.rate * time, self._tolerance, at_start=self._chain.masses[0, :FIRST_TIMED])
             for time in (*query.earlier_times, query.time_bound)
@@ -229,7 +282,7 @@ class _TransientAnalysis:
         else:
             watched = np.flatnonzero(np.bincount(self._submodel.fringe_transitions.row)[:nodes])
             at_time_bound = np.zeros(0)
-        split = np.searchsorted(watched, self._chain.split)
+        split = np.linspace(0, len(watched), self._group.threads + 1).astype(np.int64)
         return _Watched(watched, split, np.zeros((len(watched), 2)), at_time_bound)
 
     @property
@@ -239,23 +292,38 @@ class _TransientAnalysis:
         return masses
 
     def _decay_error(self, decay: _Decay) -> float:
-        return decay.residual * float(decay.kept(np.array(self._last_step - decay.step)))
+        return (1 + 2 * self._spread) * decay.residual * float(decay.kept(np.array(self._last_step - decay.step)))
 
-    def _find_decay(self, flow: Values) -> _Decay | None:
+    def _allowed_error_of(self, decay: _Decay) -> float:
+        """Returns what the error may be: the tolerance, or a share of the upper sub-model's value at the first time."""
+        absorbed = self._by_time[0]
+        jumps_left = np.array(max(0.0, absorbed.mean - self._step))
+        value = float(absorbed.mass.sum() + decay.flow.sum() * decay.kept(jumps_left))
+        return max(4 * self._tolerance, _RESIDUAL_SHARE * self._relative_precision * value)
+
+    def _find_decay(self, batch: _Batch) -> _Decay | None:
         """Returns the decay of the last jump if it is exact enough, and estimates when it will be."""
         before = self._chain.masses[1 - self._step % 2, FIRST_TIMED : self._submodel.first_instant]
         after = self._masses[FIRST_TIMED:]
         total = float(before.sum())
         loss = min(0.5, max(0.0, 1 - float(after.sum()) / total)) if total > 0 else 0.0
-        residual = float(np.abs(after - (1 - loss) * before).sum()) + total * self._rounding
-        decay = _Decay(self._step - 1, loss, flow, residual)
+        deviation = np.abs(after - (1 - loss) * before) + self._rounding * np.maximum(before, after)  # |r| at most
+        covered = self._spread / (2 * (self._last_step - self._step + 1)) * before  # d x[k]
+        residual = float(np.maximum(deviation - covered, 0).sum()) + batch.threshold * self._submodel.first_instant
+        decay = _Decay(self._step - 1, loss, batch.absorbed[-1], residual)
         error = self._decay_error(decay)
-        excess = math.log(max(error / (4 * self._tolerance), 1e-300))
+        allowed = self._allowed_error_of(decay)
+        excess = math.log(max(error / allowed, 1e-300))
         earlier_step, earlier_excess = self._last_look
         fall = (earlier_excess - excess) / (self._step - earlier_step)
         self._settles_at = self._step + excess / fall if fall > 0 else math.inf
         self._last_look = (self._step, excess)
-        return decay if error <= 4 * self._tolerance else None
+        return decay if error <= allowed else None
+
+    def _threshold(self) -> float:
+        """Returns the mass that every node may lose in every jump."""
+        allowed = _DROPPED_SHARE * self._relative_precision * float(self._by_time[0].mass.sum())
+        return max(_NEGLIGIBLE, allowed / (self._submodel.first_instant * self._last_step))
 
     def _make_a_batch_of_jumps(self) -> None:
         jumps = min(self._last_step - self._step, max(_FIRST_BATCH, self._step // 8), _LARGEST_BATCH)
@@ -265,6 +333,8 @@ class _TransientAnalysis:
             in_time=self._by_time[-1].in_time(self._step, end),
             is_last=self._by_time[-1].is_last(self._step, end),
             absorbed=np.empty((jumps, FIRST_TIMED)),
+            threshold=self._threshold(),
+            split=split_by_work(self._chain.awake, self._step, self._group.threads),
         )
         for first, last in slices(jumps, self._submodel.size):
             poll((self._step + first) / self._last_step)
@@ -272,8 +342,9 @@ class _TransientAnalysis:
         for absorbed in self._by_time:
             absorbed.add(batch)
         self._step = end
+        self._dropped += jumps * self._submodel.first_instant * batch.threshold
         if end < self._last_step:
-            self._decay = self._find_decay(flow=batch.absorbed[-1])
+            self._decay = self._find_decay(batch)
 
     def run(self, most_jumps: float) -> bool:
         """Makes all jumps that cannot be skipped. Gives up, with False, once they look like more than `most_jumps`."""
@@ -286,11 +357,12 @@ class _TransientAnalysis:
     def _absorbed_mass(self, absorbed: _Absorbed) -> tuple[Values, float, float]:
         """Returns the mass in the goal and in the fringe, its relative error, and its absolute one."""
         mass = absorbed.mass
-        slack = UNDERFLOW + poisson.omitted(absorbed.mean, absorbed.counts)
+        slack = UNDERFLOW + poisson.omitted(absorbed.mean, absorbed.counts) + 2 * self._dropped
+        relative = (self._step + absorbed.terms(self._step)) * self._rounding + self._rounding_in_absorbing
         if self._decay and self._step < absorbed.counts[-1]:
             mass = mass + absorbed.skipped(self._decay) * (1 - self._decay.loss) * self._decay.flow
             slack += self._decay_error(self._decay)
-        relative = (self._step + absorbed.terms(self._step)) * self._rounding + self._rounding_in_absorbing
+            relative += self._spread
         return mass, relative, slack
 
     def _bounds(self, absorbed: _Absorbed) -> tuple[Bounds, Bounds]:

@@ -7,11 +7,17 @@ A method that goes back from the time bound in segments gets its bounds and its 
 import math
 from abc import ABC, abstractmethod
 
-from subreach.solver.interface import Query, Solution
+from subreach.solver.interface import UNDERFLOW, Query, Solution
+from subreach.solver.numerics import poisson
 from subreach.solver.submodel.matrix import SubModel
 
 _WORK_OF_AN_EMPTY_STEP = 20
 _WORK_WITH_CHOICES = 4  # times that of a chain
+
+# What a finer cut of the Poisson sums may add to the jumps, while the size of a probability is unknown.
+_FEW_MORE_JUMPS = 0.1
+_MORE_JUMPS_IF_RARE = 0.35
+_RARE = 1e-2
 
 
 def expected_jumps(submodel: SubModel, query: Query) -> float:
@@ -23,6 +29,20 @@ def work_of_a_jump(submodel: SubModel) -> int:
     """Returns the work of one uniformised jump, in the unit that all integrators share."""
     work = submodel.size + _WORK_OF_AN_EMPTY_STEP
     return _WORK_WITH_CHOICES * work if submodel.has_choices else work
+
+
+def cut_to_find_the_size(submodel: SubModel, query: Query) -> float:
+    """Returns the finest tolerance for cutting off Poisson sums that costs few more jumps, or 1 if none is needed.
+
+    A relative width is out of reach while the probability may be 0, and any precision may prove too coarse to rule
+    that out. Over many jumps a far finer cut is cheap, and saves solving again and again.
+    """
+    may_be_0 = query.known.least_size == 0
+    if query.terminal or not (may_be_0 and query.is_relative and query.relative_precision):
+        return 1.0
+    jumps = expected_jumps(submodel, query)
+    more = _MORE_JUMPS_IF_RARE if query.scale < _RARE else _FEW_MORE_JUMPS
+    return max(UNDERFLOW, poisson.tail(jumps, math.ceil((1 + more) * jumps)))
 
 
 class Integrator(ABC):

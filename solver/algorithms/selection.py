@@ -164,8 +164,13 @@ def _if_it_settles(submodel: SubModel, query: Query) -> Solution | None:
     if ForwardJumps.applies_to(submodel, query):
         forward = ForwardJumps(submodel, query)
         if forward.expected_work() < math.inf:
-            return forward.solve(_PATIENCE * budget)
+            return forward.solve(_PATIENCE * _leading_zeros(query) * budget + _STIFF_WORK)
     return UniformisedSegments(submodel, query).solve(budget)
+
+
+def _leading_zeros(query: Query) -> float:
+    """Returns those of a value that is wanted to a relative width, or 1. Each costs implicit segments more work."""
+    return max(1.0, -math.log10(query.scale)) if query.is_relative and not query.terminal else 1.0
 
 
 def _series(submodel: SubModel, query: Query) -> Integrator | None:

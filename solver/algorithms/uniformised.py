@@ -33,7 +33,7 @@ from subreach.solver.numerics.bellman_operator import BellmanOperator, threaded_
 from subreach.solver.submodel.matrix import FIRST_TIMED, SubModel
 
 from .backward_sweep import SLACK_SHARE, BackwardSweep, OutOfBudgetError
-from .integrator import Integrator, expected_jumps, work_of_a_jump
+from .integrator import Integrator, cut_to_find_the_size, expected_jumps, work_of_a_jump
 
 OpenOperator = Callable[[SubModel, Query], AbstractContextManager[BellmanOperator]]
 
@@ -43,6 +43,7 @@ _SHORTEST_SHARE = 1e-12  # of the time bound, for one segment
 _FIRST_SEGMENT_OF_A_CHAIN = 500.0
 _MOST_GROWTH = 3.0  # from one segment to the next
 _SETTLED_SEGMENT = 50  # values may have settled once a segment is longer
+_FINELY_CUT_SEGMENTS = 12  # over more, a finer cut than the precision asks for is not cheap
 _LOOK_AHEAD = 8.0  # at most so many jumps are tried out before a segment's choices are fixed
 _REJECTED_ABOVE = 6.0  # times the tolerance
 _COARSEST_TOLERANCE = 16.0
@@ -97,6 +98,8 @@ class _UniformisedSweep(BackwardSweep):
         if self._has_choices:
             self._choose_for(jumps)
         tolerance = SLACK_SHARE * self.query.precision * self.share_of_segment(jumps) / 3
+        if self.segments < _FINELY_CUT_SEGMENTS:
+            tolerance = min(tolerance, cut_to_find_the_size(operator.submodel, self.query))
         steps = max(1, poisson.enough_steps(jumps, tolerance) - 1)
         last = operator.apply(self.values, steps, BellmanSettings(Mode.FOLLOW, mean=jumps))
         if self._is_free_of_regret:
