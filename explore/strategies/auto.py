@@ -5,7 +5,8 @@
 3. Expand most of them best-first.
 4. Find the rest with simulated runs from the fringe that remains, or finish a model that is running out.
 
-A model that is known to end soon is finished at once. A round that follows a stalled one also goes on breadth-first.
+A model that is known to end soon is finished at once. A round that follows a stalled one also explores without those
+estimates.
 """
 
 import math
@@ -13,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from subreach.explore.abstraction.guide import gaps_of
+from subreach.explore.abstraction.guide import gaps_of, no_guide
 from subreach.explore.best_first import BestFirst
 from subreach.model.rows import UNEXPLORED
 from subreach.solver.algorithms.hitting import FringeHits
@@ -28,6 +29,7 @@ from .growth import (
     ends_within_a_round,
     has_stalled,
     is_better_finished,
+    is_small,
     target_after_a_solve,
 )
 from .interface import ExplorationRound, evenly_at_time_0
@@ -38,6 +40,7 @@ _MOST_POOR_ROUNDS = 2
 _IGNORED_SHARE = 0.1  # of the width, and of the mass: what the fringe states that are passed over may hold
 _SAMPLED_SHARE = 1 / 16  # of a round's new states; expanding best-first is cheaper for the rest
 _STALLED_GROWTH = 1.2
+_AMPLE_TIME = 4.0  # times the time bound
 _THIN_FRINGE = 0.03  # relative to the explored states
 _RUNNING_OUT = 0.4  # a fringe that has fallen to this share is followed however far the end is
 _LEAST_BATCH_SHARE = 0.01  # of the explored states
@@ -58,13 +61,32 @@ def auto(current: ExplorationRound) -> None:
         current.graph.expand_breadth_first(current.explored_limit)
         return
     hits = _ranked_fringe(current, solved)
-    is_stalled = has_stalled(current, gap, solved.solution.interval.least_size)
+    size = solved.solution.interval.least_size
+    is_stalled = has_stalled(current, gap, size)
     explored_before = current.graph.explored
     current.exploration.last_explored = explored_before
     current.exploration.last_gap = gap
     _grow(current, hits, target)
-    if is_stalled:
-        current.graph.expand_breadth_first(min(current.graph.explored + explored_before, current.explored_limit))
+    if not is_stalled:
+        return
+    limit = min(current.graph.explored + explored_before, current.explored_limit)
+    if current.is_guided and is_small(gap, size) and current.graph.can_revisit:
+        _follow_fast_runs(current, limit)
+    else:
+        current.graph.expand_breadth_first(limit)
+
+
+def _follow_fast_runs(current: ExplorationRound, explored_limit: int) -> None:
+    """Explores the likeliest ways from the start, with no guide and as if there were ample time.
+
+    A rare goal may be reached only by runs that are unusually fast. The estimates know only the mean time at which a
+    state is hit, and so the guide gives no weight to the later part of those runs.
+    """
+    graph = current.graph
+    starts = evenly_at_time_0(graph.initial_states)
+    ample_time = _AMPLE_TIME * current.time_bound
+    search = BestFirst(graph, starts, ample_time, no_guide(graph.generator.words), passes_explored=True)
+    search.expand(explored_limit)
 
 
 def _first_round(current: ExplorationRound) -> None:

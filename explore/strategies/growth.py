@@ -12,6 +12,7 @@ LEAST_GROWTH = 1.5
 FARTHEST_END = 16  # times the explored states: a model that ends later is not worth finishing
 _USUAL_GROWTH = 4.0
 _MOST_GROWTH = 7.0
+_LEAST_BLIND_GROWTH = 3.0  # while the width to reach is only a guess
 _COSTLY_ROUND = 20_000  # states
 _LEAST_COSTLY_GROWTH = 1.2  # for rounds that are ten times as large
 _TELLING_GAP = 0.7  # a wider one says nothing about how many states are needed
@@ -54,6 +55,8 @@ def _closing_growth(current: ExplorationRound, gap: float) -> float | None:
     to_gain = math.log(min(gap, _AIMED_SHARE * current.aim)) / math.log(gap)
     needed: float = to_gain ** (1 / power)
     least = _LEAST_COSTLY_GROWTH if explored > 10 * _COSTLY_ROUND else LEAST_GROWTH
+    if current.seeks_the_size:
+        least = _LEAST_BLIND_GROWTH
     return max(least, needed) if needed <= _MOST_GROWTH else None
 
 
@@ -76,6 +79,11 @@ def ends_within_a_round(current: ExplorationRound, target: Target) -> bool:
     return current.graph.explored > _COSTLY_ROUND and layout.most_states <= most
 
 
+def is_small(gap: float, size: float) -> bool:
+    """Tells whether a gap is small beside a value of this size."""
+    return gap < _SMALL_GAP * size
+
+
 def has_stalled(current: ExplorationRound, gap: float, size: float) -> bool:
     """Tells whether the last round has hardly narrowed a gap that is already small beside the value, of this size.
 
@@ -83,8 +91,8 @@ def has_stalled(current: ExplorationRound, gap: float, size: float) -> bool:
     costly round that follows a guide, a wider gap counts too: it lies behind the choices that the guide passes over.
     """
     is_costly_and_guided = current.is_guided and current.graph.explored > _COSTLY_ROUND
-    widest = _TELLING_GAP if is_costly_and_guided else _SMALL_GAP * size
-    return _STALLED_SHARE * current.exploration.last_gap < gap < widest
+    counts = gap < _TELLING_GAP if is_costly_and_guided else is_small(gap, size)
+    return counts and gap > _STALLED_SHARE * current.exploration.last_gap
 
 
 def is_better_finished(current: ExplorationRound, before: GraphSize, remaining: FringeHits) -> bool:
@@ -102,6 +110,6 @@ def is_better_finished(current: ExplorationRound, before: GraphSize, remaining: 
     fall_per_log_growth = (before.fringe / before.explored - share) / math.log(explored / before.explored)
     ends_soon = _THICK_FRINGE < share < fall_per_log_growth * math.log(FARTHEST_END)
     hopeless = _HOPELESS * current.aim
-    if current.is_relative and current.solved and current.solved.solution.interval.least_size == 0:
+    if current.seeks_the_size:
         hopeless = min(hopeless, _HOPELESS_MASS)
     return bool(ends_soon and remaining.probability.sum() > hopeless)

@@ -55,7 +55,7 @@ class ExplorationRound:
     seed: int
     nsim: int | None
     aim: float  # the width that the run must reach
-    is_relative: bool  # whether that is a share of the value, and so only a guess while the value may be 0
+    is_relative: bool  # whether that is a share of the value
     explored_limit: int
     present_limit: Callable[[], int]  # the same, estimated anew from the states that are explored by now
     sample: Callable[[SamplingTask, range], Sample]  # simulates the runs with these numbers
@@ -65,6 +65,11 @@ class ExplorationRound:
     def is_guided(self) -> bool:
         """Whether there is a fringe bound to steer by."""
         return len(self.guide.node_of_class) > 0
+
+    @property
+    def seeks_the_size(self) -> bool:
+        """Whether the last solve has left the value 0 possible, so that a relative width is only a guess."""
+        return self.is_relative and self.solved is not None and self.solved.solution.interval.least_size == 0
 
     def sample_up_to(self, task: SamplingTask, runs: int, *, enough: int) -> Sample:
         """Simulates the runs. If the user has fixed their number, it may be far too large, and so it is only the most.
