@@ -12,8 +12,8 @@ A stiff chain soon only decays: x[k+1] = q x[k] + r with a tiny residual r. If g
 absorbs, then the next j jumps absorb g s(j) with s(j) = (1 - q^j) / (1 - q), give or take |r| s(j): the i-th of them
 adds q^i r, of which no more than all is ever absorbed. Once that error is small enough, the rest are skipped.
 
-A tiny value needs a tinier residual than rounding allows. So the part of r(n) within d x[k](n) is taken out, in each node
-n. What is left, r', gives (q - d) x[k] - r' <= x[k] P <= (q + d) x[k] + r', and P keeps the order of vectors. So the
+A tiny value needs a tinier residual than rounding allows. So in each node, let r' be the amount by which the
+size of r exceeds d x[k]. Then (q - d) x[k] - r' <= x[k] P <= (q + d) x[k] + r', and P keeps such an order. So the
 above holds with r' for r, and with q - d or q + d for q. Over J jumps and with q >= 1/2, that moves the result by a
 factor between 1 - 2 d J and exp(2 d J). That *spread* 2 d J is a share of the relative precision.
 
