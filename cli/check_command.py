@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from subreach.jobs.check import stopped_before_reading
 from subreach.jobs.options import CheckOptions, from_keywords
 from subreach.jobs.parameter_sweep import Point, swept_points
+from subreach.runtime.monitor import BY_SIGNAL, RunMonitor
 from subreach.storage.loading import input_files
 
 from .display import display
@@ -15,12 +16,24 @@ from .output_files import OutputFiles
 from .printer import Outputs, Printer, swept_constants
 from .tables import CHECK_COLUMNS
 
+if TYPE_CHECKING:
+    from subreach.explore.paths.steps import Path
+
 
 def _interrupted_point(model: str, asked: Sequence[str], options: CheckOptions) -> Point:
     """Makes the point to print when Ctrl-C came before any other."""
     only = asked[0] if len(asked) == 1 else None
     result = stopped_before_reading(model, only, {}, options, reason="interrupted", seconds=0.0)
     return Point(constants={}, property=None, result=result, error=None)
+
+
+def _path_of(point: Point, monitor: RunMonitor) -> "Path | None":
+    """Searches for the path of a point that has a result, unless the user has ended the run."""
+    if point.result is None or point.result.stopped in BY_SIGNAL:
+        return None
+    from subreach.jobs.paths import likely_path
+
+    return likely_path(point.result, monitor)
 
 
 def run_check(model: str, asked: Sequence[str], flags: dict[str, Any], outputs: Outputs) -> int:
@@ -46,11 +59,16 @@ def run_check(model: str, asked: Sequence[str], flags: dict[str, Any], outputs: 
     is_interrupted = False
     try:
         with display(outputs.quiet) as progress:
-            for point in swept_points(model, wanted, constants, properties, replace(options, progress=progress)):
+            options = replace(options, progress=progress)
+            for point in swept_points(model, wanted, constants, properties, options):
+                monitor = options.new_monitor()
+                path = _path_of(point, monitor) if outputs.path else None
                 if progress:
                     progress.clear()
-                printer.add(point.without_states())
+                printer.add(point.without_states(), path)
                 files.add(point, in_detail=not swept)
+                if monitor.is_signalled:
+                    raise KeyboardInterrupt
                 del point  # its states would stay in memory throughout the next one
     except KeyboardInterrupt:
         is_interrupted = True

@@ -17,7 +17,18 @@ from subreach.runtime.errors import InputError, StoppedError, SubreachError
 from subreach.runtime.wording import interval_text
 
 from . import flag_aliases, flags
-from .output import BAD_INPUT, DONE, FAILED, STOPPED, complain, description_lines, run_lines, show, warnings_as_notes
+from .output import (
+    BAD_INPUT,
+    DONE,
+    FAILED,
+    STOPPED,
+    complain,
+    description_lines,
+    notes_of,
+    run_lines,
+    show,
+    warnings_as_notes,
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
@@ -56,6 +67,7 @@ def commands() -> None:
 @flags.switch("--resume", "Continue the run in --store.")
 @flags.value("--scheduler-out", "FILE", "Write the scheduler: Arrow, or CSV if the name ends in .csv.")
 @flags.value("--report", "FILE.html", "Write a self-contained report.")
+@flags.switch("--path", "Print a likely path to the goal, with its actions and the variables that change.")
 @flags.switch("--json", "Print one JSON object; in a sweep, one line of JSON per point.")
 @flags.switch("--csv", "Print the results as CSV.")
 @flags.quiet
@@ -76,6 +88,7 @@ def check(model: str, property: tuple[str, ...], **options: Any) -> int:
         report=options.pop("report"),
         json=options.pop("json"),
         csv=options.pop("csv"),
+        path=options.pop("path"),
         quiet=options.pop("quiet"),
         arguments=click.get_current_context().obj,
     )
@@ -120,6 +133,7 @@ def build(json: bool, quiet: bool, **options: Any) -> None:
 @flags.seed
 @flags.job
 @flags.value("--report", "FILE.html", "Write a self-contained report.")
+@flags.switch("--path", "Print one run, with its times, its actions and the variables that change.")
 @flags.switch("--json", "Print one JSON object; in a sweep, one line of JSON per point.")
 @flags.switch("--csv", "Print the results as CSV.")
 @flags.quiet
@@ -143,6 +157,7 @@ def simulate(model: str, property: tuple[str, ...], **options: Any) -> int:
         report=options.pop("report"),
         json=options.pop("json"),
         csv=options.pop("csv"),
+        path=options.pop("path"),
         quiet=options.pop("quiet"),
         arguments=click.get_current_context().obj,
     )
@@ -256,7 +271,7 @@ def _run_and_report_errors(arguments: list[str], command: str | None, with_value
         complain("interrupted")
         return STOPPED
     except InputError as error:
-        complain(str(error))
+        complain(str(error), notes_of(error))
         return BAD_INPUT
     except StoppedError as error:
         complain(str(error))

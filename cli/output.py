@@ -17,9 +17,15 @@ BAD_INPUT = 2
 STOPPED = 3  # by a limit or a signal
 
 
-def complain(message: str) -> None:
-    """Prints an error on standard error."""
-    print(f"error: {printable(message)}", file=sys.stderr)
+def complain(message: str, notes: Iterable[str] = ()) -> None:
+    """Prints an error on standard error, and below it the lines of its notes."""
+    lines = [f"error: {message}", *(f"  {note}" for note in notes)]
+    print("\n".join(map(printable, lines)), file=sys.stderr)
+
+
+def notes_of(error: BaseException | None) -> list[str]:
+    """The lines that were added to an error, such as the path to a fault."""
+    return getattr(error, "__notes__", [])
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from subreach.jobs.constant_ranges import is_swept, values_in
 from subreach.jobs.result import Result, record_of
@@ -12,8 +12,11 @@ from subreach.model.language.properties import ARG_FILTERS, Formula
 from subreach.runtime.credentials import redacted
 from subreach.runtime.errors import InputError, MissingConstantsError, UnsupportedError
 
-from .output import BAD_INPUT, DONE, FAILED, STOPPED, complain, print_json, print_lines
+from .output import BAD_INPUT, DONE, FAILED, STOPPED, complain, notes_of, print_json, print_lines
 from .tables import AnyPoint, Columns, points_by_state, print_csv_row, print_table_row
+
+if TYPE_CHECKING:
+    from subreach.explore.paths.steps import Path
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Outputs:
     report: str | None
     json: bool
     csv: bool
+    path: bool
     quiet: bool
     arguments: Sequence[str]  # the whole command line, for the report
 
@@ -39,14 +43,19 @@ class Printer:
     def __init__(self, outputs: Outputs, swept: Sequence[str], asked: Sequence[str], columns: Columns) -> None:
         if outputs.json and outputs.csv:
             raise InputError("choose one of --json and --csv")
+        if outputs.path and outputs.csv:
+            raise InputError("--csv has no room for a path; use --json", "--path")
+        if outputs.path and swept:
+            raise InputError(f"a sweep has no room for a path; give {swept[0]} a single value", "--path")
         self._columns = columns
         self._outputs = outputs
         self._swept = swept  # the names of the constants that were given a range
         self._asked = asked
         self._rows_printed = 0
+        self._results: list[dict[str, Any]] = []  # for the one JSON object
         self.points: list[AnyPoint] = []
 
-    def add(self, point: AnyPoint) -> None:
+    def add(self, point: AnyPoint, path: "Path | None" = None) -> None:
         """Prints a point. Without a sweep, JSON is one object for all points, and is left to `finish`."""
         self.points.append(point)
         if self._outputs.csv:
@@ -57,10 +66,12 @@ class Printer:
             print_table_row(point, self._columns, self._swept, with_header=len(self.points) == 1)
             for row in points_by_state(point):
                 print_table_row(row, self._columns, self._swept, with_header=False)
-        elif point.result and not self._outputs.json:
+        elif point.result and self._outputs.json:
+            self._results.append(point.to_dict() | ({"path": path.to_dict()} if path else {}))
+        elif point.result:
             is_named = point.property and " ".join(point.property.split()) != point.result.property
             text = f"{point.property}: {point.result}" if is_named else str(point.result)
-            print_lines(text.split("\n"))
+            print_lines([*text.split("\n"), *(f"  {line}" for line in (path.lines() if path else ()))])
 
     def _print_csv(self) -> None:
         """Prints the rows that are due.
@@ -87,12 +98,12 @@ class Printer:
 
         if answered and not self._swept:
             if self._outputs.json:
-                print_json(_summary(answered, unchecked=skipped + failed, is_asked=bool(self._asked)))
+                print_json(_summary(self._results, answered, unchecked=skipped + failed, is_asked=bool(self._asked)))
             elif skipped and not self._outputs.csv:
                 reasons = [f"  {point.property}: {point.error.message}" for point in skipped if point.error]
                 print_lines(["not checked:", *reasons])
-        for message in dict.fromkeys(self._error_message(point) for point in failed):
-            complain(message)
+        for message, error in {self._error_message(point): point.error for point in failed}.items():
+            complain(message, notes_of(error))
 
         if failed:
             return BAD_INPUT if all(isinstance(point.error, InputError) for point in failed) else FAILED
@@ -129,16 +140,17 @@ def _fields_of_0_2(answered: Sequence[AnyPoint]) -> dict[str, Any]:
     return known[0].to_dict() if len(known) == 1 else {}
 
 
-def _summary(answered: Sequence[AnyPoint], unchecked: Sequence[AnyPoint], *, is_asked: bool) -> dict[str, Any]:
+def _summary(
+    results: Sequence[dict[str, Any]], answered: Sequence[AnyPoint], unchecked: Sequence[AnyPoint], *, is_asked: bool
+) -> dict[str, Any]:
     """Builds the JSON object of a command that is no sweep. `is_asked` says whether -p has named the properties."""
-    results = [point.to_dict() for point in answered]
     if len(results) == 1:
         summary = results[0]
     else:
         summary = {
             "converged": all(result["converged"] for result in results),
             "seconds": sum(result["seconds"] for result in results),
-            "results": results,
+            "results": list(results),
         }
         if not is_asked:
             summary = _fields_of_0_2(answered) | summary

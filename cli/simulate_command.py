@@ -31,10 +31,11 @@ def run_simulate(model: str, asked: Sequence[str], flags: dict[str, Any], output
     is_interrupted = False
     try:
         with display(outputs.quiet) as progress:
-            for point in estimated_points(model, asked, constants, properties, replace(options, progress=progress)):
+            options = replace(options, progress=progress)
+            for point in estimated_points(model, asked, constants, properties, options, with_path=outputs.path):
                 if progress:
                     progress.clear()
-                printer.add(point)
+                printer.add(point, point.path)
                 points.append(point)
     except KeyboardInterrupt:
         is_interrupted = True

@@ -22,6 +22,7 @@ from subreach.runtime.errors import SubreachError
 from subreach.runtime.monitor import BY_SIGNAL, RunMonitor
 
 from .check import SMALL_NOTE, check_formula, check_property, given_constants, is_small
+from .explaining import showing_the_way
 from .options import CheckOptions
 from .result import Result
 
@@ -160,7 +161,8 @@ def _next_answers(
             return _check_in_one_run(alike, monitor, shared)
     model, formula, options = alike[number]
     try:
-        return {number: check_formula(model, formula, options, monitor, shared)}
+        with showing_the_way(model, formula, monitor):
+            return {number: check_formula(model, formula, options, monitor, shared)}
     except SubreachError as error:
         return {number: error.with_traceback(None)}
 

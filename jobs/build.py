@@ -26,6 +26,7 @@ from subreach.storage.stored_model import readable, vocabulary
 from subreach.storage.tables import encode_keys, read_keys
 from subreach.storage.writer import StoreWriter, open_store
 
+from .explaining import showing_the_way
 from .options import JobKeywords, JobOptions, from_keywords, load_within_limits, require_count
 
 _MOST_PARTITIONS = 4096
@@ -171,7 +172,7 @@ def build(
     monitor = settings.new_monitor()
     loaded = load_within_limits(monitor, location.name, lambda: load_definition(model, constants, properties))
     try:
-        with monitor.running():
+        with showing_the_way(loaded, None, monitor), monitor.running():
             fingerprints = {"model": loaded.fingerprint}
             wait = lease_waiter(monitor)
             with open_store(location, "model", fingerprints, partitions, resume=False, wait=wait) as writer:

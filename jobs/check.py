@@ -37,6 +37,7 @@ from subreach.storage.location import Location
 
 from .advice import with_advice
 from .combination import check_combination
+from .explaining import Reasons, showing_the_way
 from .options import CheckOptions
 from .result import PRECISION_NOTE, REPEATABLE_STOPS, Result, RunRecord
 
@@ -310,4 +311,6 @@ def load_and_check(
         loaded, formula = monitor.load(read)
     except Stop as stop:
         return stopped_before_reading(model, asked, constants, options, stop.reason, monitor.seconds)
-    return with_advice(check_formula(loaded, formula, options, monitor), model, asked, properties)
+    with showing_the_way(loaded, formula, monitor):
+        result = check_formula(loaded, formula, options, monitor)
+    return with_advice(Reasons(monitor).added_to(result), model, asked, properties)

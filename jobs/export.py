@@ -33,6 +33,7 @@ from subreach.solver.submodel.automaton import ROOT, Semantics
 from subreach.storage.loading import PathLike, load_under_policy
 from subreach.storage.stored_model import readable
 
+from .explaining import showing_the_way
 from .listing import listing_of
 from .model_files import model_file, write_jani, write_listing
 from .options import (
@@ -262,7 +263,7 @@ def export(
 
     in_jani = _add_labels_for_conditions(extras)
     try:
-        with monitor.running():
+        with showing_the_way(loaded, None, monitor), monitor.running():
             monitor.enter("exploring")
             graph = _whole_graph(loaded, extras.labels, max_states)
             monitor.enter("writing")

@@ -31,6 +31,7 @@ from subreach.storage.location import Location
 from subreach.storage.outputs import is_same_file
 
 from .check import check_property
+from .explaining import showing_the_way
 from .listing import listing_of
 from .model_files import model_file, write_listing
 from .options import CheckKeywords, CheckOptions, from_keywords, load_within_limits
@@ -131,7 +132,7 @@ def reduce(
         if settings.store is not None and is_same_file(out, Location.of(settings.store).address):
             raise InputError("the reduced model and the store cannot have one name", str(out))
     try:
-        with monitor.running(), ray_session(settings.workers, settings.address):
+        with showing_the_way(loaded, prop, monitor), monitor.running(), ray_session(settings.workers, settings.address):
             checked = _explore_finely(loaded, prop, settings, monitor)
             graph = checked._record.finished_solve().graph
             width = settings.epsilon * checked.lower if settings.relative else settings.epsilon

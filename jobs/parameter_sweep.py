@@ -25,6 +25,7 @@ from .advice import with_advice
 from .batch import Answer, Question, can_share_graph, check_together, key_without_time_bound
 from .check import stopped_before_reading
 from .constant_ranges import combinations
+from .explaining import Reasons
 from .options import CheckOptions
 from .remote_batch import check_on_workers
 from .result import Result
@@ -279,13 +280,14 @@ def swept_points(
     reader = _Reader(model, asked, properties, options, combinations(constants))
     files = files_of(model, properties)
     sweep_monitor = replace(options, time_limit=None, memory_limit=None).new_monitor()  # the limits are for each point
+    reasons = Reasons(sweep_monitor)
     groups = _groups(reader.batches(sweep_monitor))
     try:
         with closing(_points(groups, options, sweep_monitor)) as points:
             for point in points:
                 is_last = point.result and point.result.stopped in BY_SIGNAL
                 result = point.result and replace(point.result, name=point.property)
-                result = result and with_advice(result, model, point.property, properties)
+                result = result and with_advice(reasons.added_to(result), model, point.property, properties)
                 yield replace(point, result=result, _files=files)
                 del point, result  # its states need not outlive it
                 if is_last:

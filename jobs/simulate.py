@@ -25,6 +25,7 @@ from .estimation.formulas import Workplace, estimate_formula, streams_of, verdic
 from .estimation.replaying import Replay, load_for_replay
 from .estimation.study import Aim
 from .estimation.trial import Trial, prepare_trial
+from .explaining import showing_the_way
 from .options import (
     SEMANTICS_NAMES,
     JobKeywords,
@@ -138,7 +139,7 @@ def answer(question: Question, options: SimulateOptions, monitor: RunMonitor) ->
     """Simulates until the aim of the options is reached, or a limit or a signal."""
     formula = question.formula
     aim = options.aim
-    with ExitStack() as stack:
+    with showing_the_way(question.model, formula, monitor), ExitStack() as stack:
         join_workers(stack, options, monitor)  # once for all operators
         found = estimate_formula(formula, question.trials, aim, Workplace(options, monitor, streams_of(options.seed)))
     return Estimate(

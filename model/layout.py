@@ -15,6 +15,7 @@ from subreach.model.language.expressions import Value, Variable
 from subreach.model.language.rewards import EARNED
 from subreach.model.policy import DRAWN_NAME
 from subreach.runtime.arrays import Array
+from subreach.runtime.wording import assignments_text
 
 _USABLE_BITS = 63
 
@@ -103,13 +104,17 @@ class Layout:
         reach = max(-variable.low, variable.high + 1)
         return values.astype(next(f"int{bits}" for bits in (8, 16, 32, 64) if reach <= 1 << (bits - 1)))
 
-    def describe(self, key: Array, variables: Sequence[Variable] | None = None) -> str:
-        """One state as people read it, such as `q=3, busy=true`."""
-        parts = []
+    def named_values(self, keys: Array, variables: Sequence[Variable] | None = None) -> list[dict[str, Value | str]]:
+        """Each state's variables as people read them: a location goes by its name."""
+        states: list[dict[str, Value | str]] = [{} for _ in keys]
         for variable in self.variables if variables is None else variables:
             if variable.name in (EARNED.name, DRAWN_NAME):  # not part of the model that the user wrote
                 continue
-            value = self.column(variable, key.reshape(1, -1)).item()
-            named = 0 <= value < len(variable.value_names)
-            parts.append(f"{variable.name}={variable.value_names[value] if named else str(value).lower()}")
-        return ", ".join(parts)
+            for state, value in zip(states, self.column(variable, keys).tolist(), strict=True):
+                is_named = 0 <= value < len(variable.value_names)
+                state[variable.name] = variable.value_names[value] if is_named else value
+        return states
+
+    def describe(self, key: Array, variables: Sequence[Variable] | None = None) -> str:
+        """One state as people read it, such as `q=3, busy=true`."""
+        return assignments_text(self.named_values(key.reshape(1, -1), variables)[0])

@@ -1,7 +1,7 @@
 """The errors that a user can cause, and how they point at their place."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from .credentials import redacted
@@ -27,6 +27,14 @@ class InputError(SubreachError):
 
 class UnsupportedError(InputError):
     """The input is valid, but asks for something that subreach does not do."""
+
+
+class ModelFaultError(InputError):
+    """A transition of a reachable state is invalid, as with an update out of range."""
+
+    def __init__(self, message: str, place: str = "", state: Mapping[str, bool | int] | None = None) -> None:
+        super().__init__(message, place)
+        self.state = state or {}  # by the names of the variables
 
 
 class StoreError(InputError):

@@ -109,12 +109,8 @@ class Runner:
             where = f"in state ({program.layout.describe(state[0])})"
             raise InputError(f"reward '{self.setup.rewards.name}' must be finite, but is not {where}", program.name)
 
-    def advance(self, payoff: Payoff, runs: Runs, finished: int, deadline: float, most_steps: int | None = None) -> int:
-        """Takes the runs after the `finished` ones forward until the deadline. Returns how many are finished then.
-
-        A run that takes more than `most_steps` is given up.
-        """
-        simulation = Simulation(
+    def _simulation(self, payoff: Payoff) -> Simulation:
+        return Simulation(
             frame=self._generator.frame,
             race=self._race.race,
             payoff=payoff,
@@ -123,6 +119,18 @@ class Runner:
             scheduler=self.setup.scheduler,
             traps=self._traps,
         )
+
+    def step(self, payoff: Payoff, run: Runs) -> None:
+        """Takes a single run forward by one step, or ends it where it is."""
+        advance(self._simulation(payoff), run, 0, 1)
+        self._raise_if_stuck(run, 0)
+
+    def advance(self, payoff: Payoff, runs: Runs, finished: int, deadline: float, most_steps: int | None = None) -> int:
+        """Takes the runs after the `finished` ones forward until the deadline. Returns how many are finished then.
+
+        A run that takes more than `most_steps` is given up.
+        """
+        simulation = self._simulation(payoff)
         while True:
             started = time.monotonic()
             finished = advance(simulation, runs, finished, self._budget)

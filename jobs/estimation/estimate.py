@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from subreach.runtime.errors import SubreachError
 from subreach.runtime.wording import counted, interval_text, printable
+
+if TYPE_CHECKING:
+    from subreach.explore.paths.steps import Path
 
 _UNITS = {"runs": "run", "long runs": "long run", "splitting": "repetition"}
 
@@ -56,6 +59,7 @@ class EstimatedPoint:
     property: str | None  # as it was asked for
     result: Estimate | None
     error: SubreachError | None
+    path: "Path | None" = None  # one run, if that was asked for
 
     def to_dict(self) -> dict[str, Any]:
         outcome = self.result.to_dict() if self.result else {"error": str(self.error)}

@@ -11,7 +11,7 @@ from subreach.model.limits import BRANCHES_PER_STATE
 from subreach.model.policy import UNIFORM
 from subreach.model.symmetry import Symmetry
 from subreach.runtime.arrays import Array
-from subreach.runtime.errors import InputError, StoreError
+from subreach.runtime.errors import InputError, ModelFaultError, StoreError
 
 from . import frame as fr
 from .compiler import Composition, compile_network
@@ -77,7 +77,8 @@ class Program:
             message = self.messages[code].replace("{value}", str(value))
         if edge != fr.NO_EDGE:
             advice = self.advice_on_sums if code == fr.BAD_SUM else ""
-            return InputError(f"{message}, {where}{advice}", self._place_of(edge))
+            values = {each.name: self.layout.column(each, state[None]).item() for each in self.layout.variables}
+            return ModelFaultError(f"{message}, {where}{advice}", self._place_of(edge), values)
         return InputError(f"{message} in the property or a label, {where}", self.name)
 
 
