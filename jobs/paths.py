@@ -157,5 +157,8 @@ def way_to_fault(model: ModelDefinition, formula: Formula | None, fault: ModelFa
     is_same = met.place == fault.place and all(
         fault.state.get(name, value) == value for name, value in met.state.items()
     )
+    way = paths.way_to(end)
+    if is_same and not len(way.ranks):
+        return Path("that is an initial state")
     description = "a path to that state" if is_same else f"a path to another state with a fault ({met})"
-    return path_along(description, model, search.generator, paths.way_to(end))
+    return path_along(description, model, search.generator, way)

@@ -13,10 +13,14 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-from crossing import QUESTIONS, SOURCES, TYPES, as_symmetric, oracle_value, plant
+from crossing import GOAL, QUESTIONS, SOURCES, TYPES, as_symmetric, oracle_value, plant
 from local_cluster import local_cluster
 
 import subreach
+from subreach.jobs.paths import likely_path
+from subreach.jobs.simulate import SimulateOptions
+from subreach.jobs.simulation_sweep import estimated_points
+from subreach.runtime.monitor import RunMonitor
 
 TIME = 1.5
 EPSILON = 1e-5
@@ -109,6 +113,43 @@ def pickled(cell):
     subreach.write_report(copy, "r.html")
 
 
+def assert_follows_the_plant(cell, path):
+    """Each step must be a transition of the plant. A source has one of three ways to hold its state."""
+    choices = plant(cell.type, cell.question.at_goal).tiny.choices
+    changes = (step.changes for step in path.steps)
+    visited = [
+        state.get("s", state.get("state", state.get(f"s{state.get('holder')}")))
+        for state in itertools.accumulate(changes, dict.__or__, initial=path.start)
+    ]
+    assert visited[0] == 0 and len(visited) > 1
+    for source, target in itertools.pairwise(visited):
+        assert any(target in choice for choice in choices[source])
+    return visited
+
+
+def assert_has_its_path(cell, result):
+    path = likely_path(result, RunMonitor(None, None, None))
+    has_goal = re.fullmatch(
+        r'(filter\(print, )?[PSTR]\w*[^\[]*\[[^?]*"(done|deadlock)"\](, "watched"\))?', cell.formula
+    )
+    if has_goal and not cell.question.is_nested:
+        assert assert_follows_the_plant(cell, path)[-1] == GOAL
+    else:
+        assert path.start is None and "--path needs" in path.description
+
+
+def path(cell):
+    assert_has_its_path(cell, cell.check())
+    if cell.why_not_simulated:
+        return
+    options = SimulateOptions(policy="uniform", runs=2)
+    [point] = estimated_points(cell.model, [cell.formula], None, None, options, with_path=True)
+    if cell.name == "difference":
+        assert "--path needs a single operator" in point.path.description
+    else:
+        assert_follows_the_plant(cell, point.path)
+
+
 def replay(cell):
     if not cell.question.has_scheduler:
         with pytest.raises(subreach.InputError, match="scheduler of its own"):
@@ -163,7 +204,9 @@ def sweep(cell):
 
 def workers(cell):
     address = cell.request.getfixturevalue("cluster_address")
-    cell.assert_answered(cell.check(address=address, explore="uniform", solve_on="workers"))
+    result = cell.check(address=address, explore="uniform", solve_on="workers")
+    cell.assert_answered(result)
+    assert_has_its_path(cell, result)
 
 
 def sweep_on_workers(cell):
@@ -185,7 +228,20 @@ def other_solver(cell):
 
 FEATURES = {
     feature.__name__: feature
-    for feature in (alone, relative, sampled, stop, resume, report, pickled, replay, estimate, sweep, other_solver)
+    for feature in (
+        alone,
+        relative,
+        sampled,
+        stop,
+        resume,
+        report,
+        pickled,
+        path,
+        replay,
+        estimate,
+        sweep,
+        other_solver,
+    )
 } | {f"export-{suffix}": partial(export, suffix) for suffix in ("jani", "drn", "umb")}
 FEATURES |= {"workers": workers, "sweep_on_workers": sweep_on_workers}
 

@@ -24,7 +24,7 @@ from subreach.model.language.expressions import Expr
 from subreach.model.rows import GOAL, INSTANT, TIMED, UNEXPLORED
 from subreach.runtime.arrays import Indices, Keys, Mask, Values, enlarged, offsets
 from subreach.runtime.cancellation import interruptible
-from subreach.runtime.errors import ModelFaultError
+from subreach.runtime.errors import InputError, ModelFaultError
 from subreach.solver.submodel.automaton import ROOT, Automaton, branches_of, choices_of
 
 MOST_STATES = 250_000  # breadth-first; a dive may explore as many again
@@ -70,6 +70,15 @@ def _branches(automaton: Automaton, states: Indices) -> _Branches:
     total = np.bincount(position, weight)
     cost = np.log(total[position]) - np.log(weight) + _STEP_COST
     return _Branches(source[leaves], choices[position], target[leaves], cost)
+
+
+def _distances(evaluator: NextStateGenerator, keys: Keys) -> Values:
+    """How far these states are from a condition. A part of it may have no value where another part guards it."""
+    try:
+        distances: Values = evaluator.evaluate(keys)[0]
+    except InputError:
+        return np.zeros(len(keys))
+    return distances
 
 
 class CheapestPaths:
@@ -164,7 +173,7 @@ class Search:
         from subreach.explore.abstraction.distance import distances_to
         from subreach.explore.simulation.payoff import state_program
 
-        distances = [distance for distance in distances_to(condition) if not distance.fallible] or [ex.ZERO]
+        distances = distances_to(condition) or [ex.ZERO]
         nearest = ex.expect(reduce(partial(ex.apply, "min"), distances), "real", "a distance")
         return NextStateGenerator(state_program(self._model, nearest))
 
@@ -187,7 +196,7 @@ class Search:
                 starts += 1
             if self.is_complete or starts > _MOST_RESTARTS or graph.explored - explored_before >= self._state_limit:
                 return
-            order = np.lexsort((cost[candidates], distance.evaluate(graph.keys[candidates])[0]))
+            order = np.lexsort((cost[candidates], _distances(distance, graph.keys[candidates])))
             beam = candidates[order[:_BEAM]]
             first_new = graph.states
             with self._keeping_a_fault():

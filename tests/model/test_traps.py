@@ -57,8 +57,10 @@ def test_the_value(cli, file, formula, constants, value):
 @pytest.mark.parametrize("explore", ["auto", "uniform", "full"])
 def test_the_refusal(cli, file, formula, words, explore):
     status, out, err = cli("check", MODELS / file, "-p", formula, "--explore", explore, "--quiet", "--json")
-    assert (status, out, err.count("\n")) == (2, "", 1)
-    assert all(word in err for word in words), err
+    message, *path = err.splitlines()
+    assert (status, out) == (2, "")
+    assert all(word in message for word in words), err
+    assert all(line.startswith("  ") for line in path)
 
 
 def test_the_output_says_which_initial_state_counts(cli):

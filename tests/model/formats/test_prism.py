@@ -111,8 +111,10 @@ def test_a_property_file_is_checked_whole_and_the_rest_is_listed(cli):
 )
 def test_a_faulty_model_gets_one_message(cli, text, words):
     status, out, err = cli("check", write("m.prism", text), "-p", done_by(1), "--quiet")
-    assert (status, out, err.count("\n")) == (2, "", 1)
-    assert all(word in err for word in words), err
+    message, *path = err.splitlines()
+    assert (status, out) == (2, "")
+    assert all(word in message for word in words), err
+    assert all(line.startswith("  ") for line in path)
 
 
 @pytest.mark.parametrize(
