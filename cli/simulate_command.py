@@ -44,5 +44,5 @@ def run_simulate(model: str, asked: Sequence[str], flags: dict[str, Any], output
         if outputs.report and any(point.result for point in points):
             from .report.estimates import write_estimates
 
-            write_estimates(outputs.report, points, outputs.command, options.seed, is_sweep=bool(swept))
+            write_estimates(outputs.report, points, outputs.command, options, is_sweep=bool(swept))
     return STOPPED if is_interrupted else status

@@ -35,6 +35,7 @@ from .options import (
     require_count,
     require_one_of,
 )
+from .phrasing import question_of
 
 _DEFAULT_RELATIVE_WIDTH = 0.05
 
@@ -160,6 +161,7 @@ def answer(question: Question, options: SimulateOptions, monitor: RunMonitor) ->
         method=found.method,
         model=question.model.name,
         constants=given_constants(question.model),
+        _question=question_of(formula, question.model, is_optimum=False),
         _is_boolean=formula.is_boolean,
         _widest=math.inf if aim.epsilon is None else aim.width_for(found.bounds),
     )

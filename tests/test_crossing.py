@@ -98,7 +98,7 @@ def resume(cell):
 def report(cell):
     result = cell.check()
     subreach.write_report(result, "r.html")
-    assert "lies between" in Path("r.html").read_text()
+    assert '<table class="answers">' in Path("r.html").read_text()
     cell.assert_answered(result)
 
 

@@ -1,25 +1,28 @@
 """Small charts as inline SVG. All text passes through `escape`."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import NamedTuple
 
 # A chart and the margins around its plot, in pixels.
 _WIDTH = 720
-_HEIGHT = 280
+_HEIGHT = 310
 _LEFT = 76
-_RIGHT = 20
-_TOP = 12
-_BOTTOM = 46
+_RIGHT = 28
+_TOP = 36
+_BOTTOM = 52
 
 _STEPS_PER_AXIS = 6  # at most, between its least and its greatest value
 _TICK_TOLERANCE = 1e-9  # of a step: a value this near to a tick counts as on it
 _ZERO_GAP = 0.1  # the share of a logarithmic axis that lies between the tick for 0 and the scale
 _STRIP_CHARACTERS = 45  # how many fit across a whole strip
 _WIDE_PIECE = 0.3  # a piece with this share of a strip shows its text, even if that is cut off
-_COLOURS = 8  # the classes c0, c1, ... of the style sheet
+_FIRST_COLOURS = ("#2a6fb5", "#c2620a", "#1f8a5f", "#9b4f9e", "#b5403a", "#8a7a12", "#12848f", "#7a5540")
+_GOLDEN_ANGLE = 137.5  # further hues are this far apart, so that none repeats
+_GREY = "#6b7785"
+NEUTRAL = -1  # in place of the number of a colour, for what is no action and no series
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,16 @@ class Piece(NamedTuple):
     colour: int
     text: str
     tooltip: str
+
+
+class Palette:
+    """Gives each action of a page its own colour, in the order in which they appear."""
+
+    def __init__(self) -> None:
+        self._colours: dict[str, int] = {}
+
+    def colour_of(self, action: str) -> int:
+        return self._colours.setdefault(action, len(self._colours))
 
 
 def _round_step(span: float) -> float:
@@ -107,8 +120,13 @@ def _tick_label(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= value < 1e10 else f"{value:.6g}"
 
 
-def _colour_class(number: int) -> str:
-    return f"c{number % _COLOURS}"
+def _colour_style(number: int) -> str:
+    """Sets the colour that the style sheet reads."""
+    if number == NEUTRAL:
+        return f"--c:{_GREY}"
+    if number < len(_FIRST_COLOURS):
+        return f"--c:{_FIRST_COLOURS[number]}"
+    return f"--c:hsl({number * _GOLDEN_ANGLE % 360:g} 55% {28 + 7 * (number % 3)}%)"
 
 
 def _grid(x_axis: _Axis, y_axis: _Axis) -> Iterator[str]:
@@ -119,14 +137,13 @@ def _grid(x_axis: _Axis, y_axis: _Axis) -> Iterator[str]:
         yield f'<text x="{_LEFT - 8}" y="{y + 4}" text-anchor="end">{_tick_label(tick)}</text>'
     for tick in x_axis.ticks:
         x = x_axis.position(tick)
-        yield f'<text x="{x}" y="{_HEIGHT - _BOTTOM + 18}" text-anchor="middle">{_tick_label(tick)}</text>'
+        yield f'<text x="{x}" y="{_HEIGHT - _BOTTOM + 22}" text-anchor="middle">{_tick_label(tick)}</text>'
 
 
 def _axis_titles(x_title: str, y_title: str) -> Iterator[str]:
     middle = (_LEFT + _WIDTH - _RIGHT) / 2
     yield f'<text x="{middle}" y="{_HEIGHT - 6}" text-anchor="middle">{escape(x_title)}</text>'
-    upright = f"translate(11 {(_HEIGHT - _BOTTOM) / 2}) rotate(-90)"
-    yield f'<text transform="{upright}" text-anchor="middle">{escape(y_title)}</text>'
+    yield f'<text x="{_LEFT}" y="{_TOP - 16}">{escape(y_title)}</text>'
 
 
 def _band_shapes(band: Band, colour: str, x_axis: _Axis, y_axis: _Axis, *, marks: bool) -> Iterator[str]:
@@ -138,10 +155,10 @@ def _band_shapes(band: Band, colour: str, x_axis: _Axis, y_axis: _Axis, *, marks
     lower = corners(band.lower)
     upper = corners(band.upper)
     outline = " ".join(f"{x},{y}" for x, y in [*lower, *reversed(upper)])
-    yield f'<polygon class="band {colour}" points="{outline}"/>'
+    yield f'<polygon class="band" style="{colour}" points="{outline}"/>'
     if marks:
         for x, y in dict.fromkeys(lower + upper):
-            yield f'<circle class="{colour}" r="2.5" cx="{x}" cy="{y}"/>'
+            yield f'<circle style="{colour}" r="2.5" cx="{x}" cy="{y}"/>'
 
 
 def band_chart(bands: Sequence[Band], x_title: str, y_title: str, *, log: bool = False, marks: bool = False) -> str:
@@ -150,21 +167,23 @@ def band_chart(bands: Sequence[Band], x_title: str, y_title: str, *, log: bool =
     ys = [value for band in bands for value in (*band.lower, *band.upper)]
     x_axis = _Axis(xs, (_LEFT, _WIDTH - _RIGHT), whole_ticks=all(isinstance(value, int) for value in xs))
     y_axis = _Axis(ys if log else [0.0, *ys], (_HEIGHT - _BOTTOM, _TOP), log=log, ends_at_ticks=True)
-    description = f"{escape(y_title)} against {escape(x_title)}"
+    description = f"{escape(y_title or 'the answer')} against {escape(x_title)}"
     parts = [f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{description}">']
     parts += _grid(x_axis, y_axis)
     parts += _axis_titles(x_title, y_title)
     for number, band in enumerate(bands):
-        parts += _band_shapes(band, _colour_class(number), x_axis, y_axis, marks=marks)
+        colour = _colour_style(number if len(bands) > 1 else NEUTRAL)
+        parts += _band_shapes(band, colour, x_axis, y_axis, marks=marks)
     return "".join(parts) + "</svg>"
 
 
-def legend(names: Sequence[str]) -> str:
-    """Lists the names, each beside the colour of its number."""
-    entries = (
-        f'<span><i class="{_colour_class(number)}"></i>{escape(name)}</span>' for number, name in enumerate(names)
-    )
-    return f'<p class="legend">{" ".join(entries)}</p>'
+def swatch(name: str, colour: int) -> str:
+    """Gives a name beside its colour."""
+    return f'<span class="swatch"><i style="{_colour_style(colour)}"></i>{escape(name)}</span>'
+
+
+def legend(colours: Mapping[str, int]) -> str:
+    return f'<p class="legend">{" ".join(swatch(name, colour) for name, colour in colours.items())}</p>'
 
 
 def strip(pieces: Sequence[Piece]) -> str:
@@ -174,7 +193,7 @@ def strip(pieces: Sequence[Piece]) -> str:
         # A text that would be cut off in a narrow piece is left to the legend.
         has_room = piece.share * _STRIP_CHARACTERS > len(piece.text) or piece.share > _WIDE_PIECE
         text = escape(piece.text) if has_room else ""
-        looks = f'class="{_colour_class(piece.colour)}" style="width:{100 * piece.share:.3f}%"'
+        looks = f'style="{_colour_style(piece.colour)};width:{100 * piece.share:.3f}%"'
         spans.append(f'<span {looks} title="{escape(piece.tooltip)}">{text}</span>')
     return f'<div class="strip">{"".join(spans)}</div>'
 

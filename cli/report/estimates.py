@@ -3,19 +3,21 @@
 from collections.abc import Iterator, Sequence
 from html import escape
 
-from subreach.cli.tables import ESTIMATE_COLUMNS, property_of, status_of
-from subreach.jobs.estimation.estimate import Estimate, EstimatedPoint, answer_text, effort_text
+from subreach.cli.tables import ESTIMATE_COLUMNS
+from subreach.jobs.estimation.estimate import Estimate, EstimatedPoint, effort_text
+from subreach.jobs.simulate import SimulateOptions
 from subreach.runtime.wording import assignments_text
 from subreach.storage.loading import PathLike
 
-from .page import provenance, write_page
-from .sweep_section import sweep_chart, varying_constants
-from .tables import table
+from .answers import answers_table, note_lines, title_of
+from .page import maker_of_choices, provenance, write_page
+from .sweep_section import sweep_section, varying_constants
+from .tables import folded
 
 _NO_GUARANTEE = (
-    "<p>This is a statistical estimate from random runs, and no guaranteed bound. A confidence interval holds the true"
-    " value for the stated share of seeds. Where the confidence is asymptotic, it does so only in the limit of many or"
-    " long runs.</p>"
+    '<p class="aside">Each answer is a statistical estimate from random runs, and no guaranteed bound. With 99%'
+    " confidence, for example, about one interval in 100 misses the true value. Where the confidence is asymptotic,"
+    " that is so only in the limit of many or long runs.</p>"
 )
 
 
@@ -25,43 +27,24 @@ def _constants(found: Estimate, swept: Sequence[str]) -> Iterator[str]:
         yield f'<p class="constants">Constants: <b>{escape(assignments_text(given))}</b></p>'
 
 
-def _section(point: EstimatedPoint) -> Iterator[str]:
-    """Shows one estimate, or why there is none."""
-    found = point.result
-    if found is None:
-        yield f"<h2>{escape(point.property or '')}</h2><p>Not estimated: {escape(str(point.error))}</p>"
-        return
-    is_named = point.property and "[" not in point.property and point.property != found.property
-    title = f"{point.property}: " if is_named else ""
-    yield f"<h2>{escape(title)}<code>{escape(found.property)}</code></h2>"
-    yield f'<p class="answer">Estimate: <b>{escape(answer_text(found))}</b>.</p>'
-    yield f"<p>From {escape(effort_text(found))}, with {found.steps:,} steps in all.</p>"
-    for note in found.notes:
-        yield f'<p class="aside">Note: {escape(note)}.</p>'
-
-
-def _sweep(points: Sequence[EstimatedPoint], swept: Sequence[str]) -> Iterator[str]:
-    """Plots and lists the confidence intervals of a sweep."""
-    yield f"<h2>Sweep over {escape(', '.join(swept))}</h2>"
-    yield from sweep_chart(points, swept, "confidence interval")
-    rows = []
+def _effort(points: Sequence[EstimatedPoint]) -> Iterator[str]:
     for point in points:
-        measured = ESTIMATE_COLUMNS.cells(point.result) if point.result else [""] * len(ESTIMATE_COLUMNS.widths)
-        rows.append([*(point.constants[name] for name in swept), property_of(point), *measured, status_of(point)])
-    yield table((*swept, "property", *ESTIMATE_COLUMNS.widths, ""), rows, "sweep")
+        if point.result:
+            effort = f"{effort_text(point.result)}, with {point.result.steps:,} steps in all"
+            yield f"<p>{title_of(point)}: {escape(effort)}.</p>"
+            yield from note_lines(point.result.notes, internal=True)
 
 
 def write_estimates(
-    path: PathLike, points: Sequence[EstimatedPoint], command: str, seed: int, *, is_sweep: bool
+    path: PathLike, points: Sequence[EstimatedPoint], command: str, options: SimulateOptions, *, is_sweep: bool
 ) -> None:
     """Writes one HTML page for points of which at least one has a result."""
     first = next(point.result for point in points if point.result)
     swept = varying_constants(points) if is_sweep else []
-    body = [*_constants(first, swept), _NO_GUARANTEE]
+    body = [*_constants(first, swept), *maker_of_choices(options.policy, options.scheduler)]
     if is_sweep:
-        body += _sweep(points, swept)
+        body += sweep_section(points, swept, ESTIMATE_COLUMNS, _NO_GUARANTEE)
     else:
-        for point in points:
-            body += _section(point)
-    body += provenance(command, [seed])
+        body += [answers_table(points), _NO_GUARANTEE, folded("".join(_effort(points)), "How this was computed")]
+    body += provenance(command, [options.seed])
     write_page(path, first.model, body)

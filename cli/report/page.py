@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from html import escape
 from importlib import metadata, resources
 
+from subreach.cli.tables import CHECK_COLUMNS
 from subreach.jobs.parameter_sweep import Point, input_files_of, point_of
 from subreach.jobs.result import Result, record_of
 from subreach.runtime.errors import InputError
@@ -14,11 +15,18 @@ from subreach.storage.loading import PathLike
 from subreach.storage.location import replacing
 from subreach.storage.outputs import output_path
 
+from .answers import answers_table
+from .charts import Palette
 from .result_sections import constants, sections_for
-from .sweep_section import sweep_section
+from .sweep_section import sweep_section, varying_constants
 
 _PACKAGES = ("subreach", "numba", "numpy", "pyarrow", "ray")  # those whose versions are listed
 _REPEATED_OPTIONS = ("epsilon", "semantics", "solver", "explore", "fringe", "nsim", "seed", "max_states", "policy")
+_GUARANTEE = '<p class="aside">The true value is sure to lie in each interval: these are no statistical estimates.</p>'
+_EXTREMES = (
+    '<p class="aside">Where the model leaves decisions open, "highest" and "lowest" are over all ways to decide. A'
+    " decision may depend on the time and on all that has happened.</p>"
+)
 
 
 def _command_for(result: Result) -> str:
@@ -34,6 +42,13 @@ def _command_for(result: Result) -> str:
     if options.relative:
         words.append("--relative")
     return shlex.join(words)
+
+
+def maker_of_choices(policy: object, scheduler: object = None) -> Iterator[str]:
+    """Names the policy or the scheduler's file that the answers are for."""
+    for kind, given in (("policy", policy), ("plan in", scheduler)):
+        if isinstance(given, str | os.PathLike):
+            yield f"<p>Every decision follows the {kind} <code>{escape(os.fspath(given))}</code>.</p>"
 
 
 def provenance(commands: str, seeds: Iterable[int]) -> Iterator[str]:
@@ -70,6 +85,8 @@ class Report:
     def __init__(self, command: str | None) -> None:
         self._command = command
         self._sections: list[str] = []
+        self._palette = Palette()
+        self._detailed: list[Point] = []
         self._swept: list[Point] = []
         self._results: list[Result] = []
 
@@ -78,25 +95,27 @@ class Report:
         summary = point.without_states()
         if summary.result:
             self._results.append(summary.result)
-        if not in_detail:
-            self._swept.append(summary)
-        elif point.result is None:
-            heading = f"<h2>{escape(point.property or '')}</h2>"
-            self._sections.append(f"{heading}<p>Not checked: {escape(str(point.error))}</p>")
-        else:
-            self._sections += sections_for(point.property, point.result)
+        (self._detailed if in_detail else self._swept).append(summary)
+        if in_detail and point.result:
+            self._sections += sections_for(point, self._palette)
 
     @property
     def has_results(self) -> bool:
         return bool(self._results)
 
     def write(self, path: PathLike) -> None:
+        swept = varying_constants(self._swept) if self._swept else []
         body: list[str] = []
-        if self._results and not self._swept:
-            body += constants(self._results[0])
-        body += self._sections
+        footnote = _GUARANTEE
+        if self._results:
+            first = record_of(self._results[0])
+            body += constants(self._results[0], swept)
+            body += maker_of_choices(first.options.policy)
+            footnote += _EXTREMES if first.model.has_choices else ""
+        if self._detailed:
+            body += [answers_table(self._detailed), footnote, *self._sections]
         if self._swept:
-            body += sweep_section(self._swept)
+            body += sweep_section(self._swept, swept, CHECK_COLUMNS, footnote)
         commands = self._command or "\n".join(_command_for(result) for result in self._results)
         body += provenance(commands, [record_of(result).options.seed for result in self._results])
         write_page(path, self._results[0].model if self._results else "subreach", body)

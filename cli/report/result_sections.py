@@ -5,12 +5,15 @@ from collections.abc import Iterator, Sequence
 from html import escape
 
 from subreach.distrib.plan import has_curve
-from subreach.jobs.result import Result, bounds_text, effort_text, question_text, record_of, table_texts
+from subreach.jobs.parameter_sweep import Point
+from subreach.jobs.phrasing import quantity_of
+from subreach.jobs.result import Result, effort_text, question_text, record_of, table_texts
 from subreach.runtime.wording import assignments_text, interval_text, rounded_outward
 
-from .charts import Band, Piece, band_chart, strip
+from .answers import has_a_number, note_lines, printed_bounds, title_of
+from .charts import NEUTRAL, Band, Palette, Piece, band_chart, strip
 from .plan import decisions
-from .tables import Markup, folded, table
+from .tables import Markup, folded, number, table
 
 _LISTED_CONSTANTS = 16  # a longer list is folded
 _HURRIED_SOLVE_SECONDS = 1.5  # the longest solve that is repeated after the run was told to stop
@@ -22,21 +25,21 @@ _VERDICTS = {
 }
 
 
-def sections_for(name: str | None, result: Result) -> Iterator[str]:
-    """Shows a result in detail. `name` is the property as it was asked for."""
+def sections_for(point: Point, palette: Palette) -> Iterator[str]:
+    """Shows the result of a point in detail."""
+    result = point.result
+    assert result
     record = record_of(result)
-    yield from _question(name, result)
+    yield f"<h2>{title_of(point)}</h2>"
     yield from _answer_in_words(result)
     if record.table:
         yield "<h3>Values by state</h3>"
         yield table(("state", "bounds"), list(table_texts(result)), "states")
-    if record.has_solution:
-        if _can_solve_again(result):
-            yield from decisions(result)
-            if has_curve(record.asked):
-                yield from _over_time(result)
-        yield from _by_round(result)
-    yield from _time_spent(result)
+    if record.has_solution and _can_solve_again(result):
+        yield from decisions(result, palette)
+        if has_curve(record.asked):
+            yield from _over_time(result)
+    yield folded("\n".join(_computation(result)), "How this was computed")
 
 
 def _can_solve_again(result: Result) -> bool:
@@ -63,42 +66,40 @@ def constants(result: Result, swept: Sequence[str] = ()) -> Iterator[str]:
         yield line if len(others) <= _LISTED_CONSTANTS else folded(line, f"{len(others)} constants of the model")
 
 
-def _question(name: str | None, result: Result) -> Iterator[str]:
-    """Gives the heading: the property as written, and then with its constants and labels filled in."""
+def _filled_in(result: Result) -> Iterator[str]:
+    """Gives the property with its constants and labels filled in."""
     record = record_of(result)
-    asked = question_text(result)
-    is_named = name and not asked.startswith(name) and "[" not in name
-    title = f"{name}: " if is_named else ""
-    yield f"<h2>{escape(title)}<code>{escape(asked)}</code></h2>"
+    filled = record.asked.printed()
+    if record.is_read and filled not in question_text(result):
+        yield f'<p class="aside">With its constants and labels filled in: <code>{escape(filled)}</code></p>'
+
+
+def _sentence_on_the_number(result: Result) -> str:
+    record = record_of(result)
+    quantity = "value"
     if record.is_read:
-        filled = record.asked.printed()
-        if filled not in asked:
-            yield f'<p class="aside">With its constants and labels filled in: <code>{escape(filled)}</code></p>'
-
-
-def _quantity(result: Result) -> str:
-    """Names what was bounded, as in "highest probability, over all ways to decide,"."""
-    record = record_of(result)
-    prop = record.prop
-    is_one_operator = not record.formula
-    quantity = "probability" if is_one_operator and prop.is_probability and not prop.is_by_start else "value"
-    if is_one_operator and prop.is_time_bounded_reachability and not prop.is_negated:
-        quantity += f" of reaching the goal within time {prop.time_bound:g}"
-    if not (record.model.has_choices and is_one_operator and prop.measure.needs_runs):
-        return quantity
-    extreme = "highest" if prop.direction == "max" else "lowest"
-    return f"{extreme} {quantity}, over all ways to decide,"
+        quantity = quantity_of(record.asked, record.model, is_optimum=record.model.has_choices)
+    subject = f"The {escape(quantity)}{',' if ', ' in quantity else ''}"
+    lower, upper = (f"<b>{number(bound)}</b>" for bound in printed_bounds(result))
+    return f"{subject} is {lower}." if lower == upper else f"{subject} lies between {lower} and {upper}."
 
 
 def _answer_in_words(result: Result) -> Iterator[str]:
-    lower, upper = bounds_text(result).strip("[]").split(", ")
     verdict = _VERDICTS[result.verdict] if record_of(result).asked.is_boolean else ""
-    yield f'<p class="answer">{verdict}The {_quantity(result)} lies between <b>{lower}</b> and <b>{upper}</b>.</p>'
-    effort = escape(effort_text(result))
-    yield f"<p>The run {effort}. The bounds are guaranteed: they are not a statistical estimate.</p>"
+    yield f'<p class="answer">{verdict}{_sentence_on_the_number(result) if has_a_number(result) else ""}</p>'
+    if result.stopped:
+        yield f"<p>The run was stopped ({escape(result.stopped)}). The interval holds, but is wider than was asked.</p>"
+    yield from note_lines(result.notes, internal=False)
+    yield from _filled_in(result)
+
+
+def _computation(result: Result) -> Iterator[str]:
+    """Gives what only the one who ran the check needs to know."""
+    yield f"<p>The run {escape(effort_text(result))}.</p>"
     yield f'<p class="aside">Fringe: {escape(result.fringe)}.</p>'
-    for note in result.notes:
-        yield f'<p class="aside">Note: {escape(note)}.</p>'
+    yield from note_lines(result.notes, internal=True)
+    yield from _by_round(result)
+    yield from _time_spent(result)
 
 
 def _over_time(result: Result) -> Iterator[str]:
@@ -107,7 +108,7 @@ def _over_time(result: Result) -> Iterator[str]:
         return
     curve = result.curve().to_pydict()
     band = Band(curve["time"], curve["lower"], curve["upper"])
-    yield "<h3>Probability against the time bound</h3>"
+    yield "<h3>The same probability for shorter time bounds</h3>"
     yield band_chart([band], "time bound", "probability")
     yield '<p class="aside">At each plotted time the true value lies within the band.</p>'
     points = zip(band.x, band.lower, band.upper, strict=True)
@@ -142,7 +143,7 @@ def _time_spent(result: Result) -> Iterator[str]:
         seconds = result.timings[phase]
         share = seconds / total if total else 0.0
         if share > _LEAST_PHASE_SHARE:
-            bar = strip([Piece(share, colour=0, text="", tooltip=f"{share:.0%}")])
-            rows.append((phase, f"{seconds:.2f} s", Markup(bar)))
+            bar = strip([Piece(share, colour=NEUTRAL, text="", tooltip=f"{share:.0%}")])
+            rows.append((phase, number(f"{seconds:.2f} s"), Markup(bar)))
     yield "<h3>Where the time went</h3>"
     yield table(("phase", "time", "share"), rows, "timings")

@@ -10,6 +10,7 @@ from subreach.runtime.wording import counted, interval_text, printable
 if TYPE_CHECKING:
     from subreach.explore.paths.steps import Path
 
+NO_ESTIMATE = "no estimate"
 _UNITS = {"runs": "run", "long runs": "long run", "splitting": "repetition"}
 
 
@@ -39,6 +40,7 @@ class Estimate:
     constants: dict[str, Any] = field(default_factory=dict)
     _is_boolean: bool = field(default=False, repr=False, compare=False)
     _widest: float = field(default=float("inf"), repr=False, compare=False)  # the width that was asked for
+    _question: str = field(default="", repr=False, compare=False)  # the property in words
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -66,12 +68,21 @@ class EstimatedPoint:
         return outcome | {"constants": self.constants, "name": self.property}
 
 
+def question_text(found: Estimate) -> str:
+    return found._question
+
+
+def has_threshold(found: Estimate) -> bool:
+    """Whether the property asks for a verdict."""
+    return found._is_boolean
+
+
 def bounds_text(found: Estimate) -> str:
     return interval_text(found.lower, found.upper, found._widest)
 
 
 def estimate_text(found: Estimate) -> str:
-    return f"{found.estimate:.6g}" if found.runs and not math.isnan(found.estimate) else "no estimate"
+    return f"{found.estimate:.6g}" if found.runs and not math.isnan(found.estimate) else NO_ESTIMATE
 
 
 def level_text(found: Estimate) -> str:
