@@ -1,11 +1,11 @@
 """Says in words what a formula asks for, by the names that the formula itself uses."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 
 from subreach.model.definition import ModelDefinition
-from subreach.model.language import expressions as ex
 from subreach.model.language.expression_text import expression_text
 from subreach.model.language.expressions import TRUE, Expr
 from subreach.model.language.measures import (
@@ -22,10 +22,12 @@ from subreach.model.language.properties import ARG_FILTERS, Formula, Property, T
 from subreach.model.language.rewards import ELAPSED_TIME, Reward
 from subreach.runtime.errors import InputError
 
+from .conditions import goal_text, safe_text
+
 _BUILT_IN_LABELS = ("init", "deadlock")
 _EXTREMES = {"max": "highest", "min": "lowest"}
 _RELATIONS = {"<": "below", "<=": "at most", ">": "above", ">=": "at least"}
-_MIRRORED = {"<": ">", "<=": ">="}
+_NEGATED = re.compile(r'!(?:("[^"]*"|\w+)|\(((?:[^()]|\([^()]*\))*)\))')  # as in !"down" and !(n>0)
 _OVER_STATES = {
     "max": "at its highest among",
     "min": "at its lowest among",
@@ -57,18 +59,6 @@ def _comparison(threshold: Threshold) -> str:
     return f"{_RELATIONS[threshold.relation]} {_number(threshold.bound)}"
 
 
-def _turned_around(expr: Expr, named: dict[Expr, str]) -> dict[Expr, str]:
-    """Gives `n>0` for each comparison that is held as `0<n`. One under a `!` needs its parentheses, and stays."""
-    nodes = list(ex.walk([expr]))
-    enclosed = {operand for node in nodes if node.op not in ("and", "or") for operand in node.args}
-    texts = {}
-    for node in nodes:
-        if node.op in _MIRRORED and node.args[0].is_constant and node.args[1].op != "ite" and node not in enclosed:
-            number, other = (expression_text(operand, named) for operand in node.args)
-            texts[node] = f"{other}{_MIRRORED[node.op]}{number}"
-    return texts
-
-
 def _labels_in(operator: Property, model: ModelDefinition) -> Iterator[tuple[Expr, str]]:
     """Gives the labels that an operator names. A JANI property has no text to tell, so it gets all of the model's."""
     has_text = "[" in operator.text
@@ -76,9 +66,17 @@ def _labels_in(operator: Property, model: ModelDefinition) -> Iterator[tuple[Exp
         if f'"{name}"' in operator.text or not (has_text or name in _BUILT_IN_LABELS):
             with suppress(InputError):
                 expr = label()
-                # A label that is always true or false must not lend its name to every such constant.
-                if not expr.is_constant or (has_text and expr is operator.measure.data().goal):
+                if not expr.is_constant:
                     yield expr, f'"{name}"'
+
+
+def _written_in(operator: Property, model: ModelDefinition) -> Iterator[tuple[Expr, str]]:
+    """Gives the conditions of an operator's path as they were written, where its text shows that."""
+    data = operator.measure.data()
+    texts = {data.goal: goal_text(model, operator, data.goal)}
+    if isinstance(operator.measure, Until) and data.safe is not TRUE:
+        texts[data.safe] = safe_text(model, operator, data.safe)
+    return ((expr, text) for expr, text in texts.items() if text in operator.text or _NEGATED.fullmatch(text))
 
 
 class _Phrases:
@@ -87,20 +85,19 @@ class _Phrases:
     def __init__(self, operator: Property, model: ModelDefinition) -> None:
         self._operator = operator
         self._has_one_start = len(model.initial) == 1
-        self._named = dict(_labels_in(operator, model))
+        self._named = dict(_written_in(operator, model)) | dict(_labels_in(operator, model))
         self._named |= {placeholder: part.printed() for placeholder, part in operator.parts}
 
     def _text(self, expr: Expr) -> str:
-        return expression_text(expr, _turned_around(expr, self._named) | self._named)
+        return expression_text(expr, self._named)
 
     def _clause(self, condition: Expr, holds: str = "holds", fails: str = "does not hold") -> str:
-        if condition.op == "not" and condition not in self._named:
-            return f"{self._text(ex.negation(condition))} {fails}"
-        return f"{self._text(condition)} {holds}"
+        text = self._text(condition)
+        negated = _NEGATED.fullmatch(text)
+        return f"{negated[1] or negated[2]} {fails}" if negated else f"{text} {holds}"
 
     def _until(self, until: Until) -> str:
-        is_too_involved = self._operator.is_negated and until.safe is not TRUE  # as W and R are held
-        if is_too_involved or (until.goal.is_constant and until.goal not in self._named):
+        if self._operator.is_negated and until.safe is not TRUE:  # W and R are held in a form that nobody wrote
             return "probability that a run satisfies the formula"
         if until.start is None:
             when = f" within time {_number(until.end)}" if until.end < math.inf else ""
@@ -117,7 +114,7 @@ class _Phrases:
                 return f"probability of {'' if when else 'ever '}reaching {goal}{when}{on_the_way}"
             at_some_point = "" if until.start == until.end else " at some point"
             return f"probability that {self._clause(until.goal)}{at_some_point}{when}{on_the_way}"
-        return f"probability that {self._clause(ex.negation(until.goal), 'always holds', 'never holds')}{when}"
+        return f"probability that {self._clause(until.goal, 'never holds', 'always holds')}{when}"
 
     def _long_run(self, measure: LongRun) -> str:
         if measure.value is None:

@@ -148,6 +148,7 @@ IN_WORDS = {
     'Smax=? [!"down"]': 'The highest long-run share of time in which "down" does not hold',
     'P<0.3 [F<=9 "down"]': 'Whether the highest probability of reaching "down" within time 9 is below 0.3',
     '1 - Pmin=? [F<=24 "down"]': 'The value of 1-(the lowest probability of reaching "down" within time 24)',
+    "Pmax=? [F gen>SPEED+9]": "The highest probability of ever reaching gen>SPEED+9",
     'filter(avg, Pmax=? [X "down"], gen=1)': (
         'The highest probability that "down" holds after one transition, averaged over the states with gen=1'
     ),
@@ -162,8 +163,8 @@ def test_the_page_opens_with_all_answers_in_the_words_of_their_formulas(cli):
     *answered, refused = re.findall("<tr><td>(.*?)</td><td>(.*?)</td>", page[: page.index("</table>")])
     for (formula, words), (question, answer), result in zip(IN_WORDS.items(), answered, results, strict=True):
         assert text_of(question) == f"{words} {formula}"
-        lower, upper = map(float, re.findall('"number">(.*?)<', answer))
-        assert lower <= result["lower"] <= result["upper"] <= upper
+        shown = [float(bound) for bound in re.findall('"number">(.*?)<', answer)]
+        assert shown[0] <= result["lower"] <= result["upper"] <= shown[-1]
     assert text_of(answered[8][1]).startswith("yes")
     assert "use Pmax=? or Pmin=?" in text_of(refused[1])
 
