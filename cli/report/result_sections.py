@@ -112,7 +112,7 @@ def _over_time(result: Result) -> Iterator[str]:
     yield band_chart([band], "time bound", "probability")
     yield '<p class="aside">At each plotted time the true value lies within the band.</p>'
     points = zip(band.x, band.lower, band.upper, strict=True)
-    rows = [(repr(time), *rounded_outward(lower, upper)) for time, lower, upper in points]
+    rows = [(f"{time:.15g}", *rounded_outward(lower, upper)) for time, lower, upper in points]
     yield folded(table(("time bound", "lower", "upper"), rows, "curve"))
 
 
