@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Literal, cast
 
 from subreach.explore.abstraction.bound import Sides
-from subreach.explore.nesting.objective import NestedFormula
 from subreach.explore.objectives.interface import Objective
 from subreach.explore.objectives.registry import objective_class
 from subreach.explore.reductions.interface import Reduction
@@ -22,7 +21,6 @@ from subreach.solver.interface import Bounds
 from subreach.solver.registry import find_solver
 from subreach.solver.solved import Solved
 
-from .nested_stopping import NestedCriterion
 from .pool import Role
 from .settings import CheckSettings
 from .stopping import SolverTuning, StoppingCriterion, criterion_for
@@ -117,9 +115,19 @@ def _has_finite_fringe(objective: Objective) -> bool:
     return objective.limits.width < math.inf
 
 
+def _objective_class(prop: Property) -> type[Objective]:
+    if prop.is_checked_by_state:
+        from subreach.explore.nesting.objective import NestedFormula  # it loads every other objective
+
+        return NestedFormula
+    return objective_class(prop)
+
+
 def _criterion(prop: Property, settings: CheckSettings) -> StoppingCriterion:
     criterion = criterion_for(prop, settings)
     if prop.is_checked_by_state:
+        from .nested_stopping import NestedCriterion
+
         return NestedCriterion(criterion.epsilon, criterion.relative, criterion.threshold)
     return criterion
 
@@ -193,7 +201,7 @@ def make_plan(model: ModelDefinition, prop: Property, settings: CheckSettings, *
     if settings.solver != "adaptive" and prop.filter_function == "print":
         prop = prop.without_table()
         notes.append(_NO_TABLE)
-    kind = NestedFormula if prop.is_checked_by_state else objective_class(prop)
+    kind = _objective_class(prop)
     if settings.solver != "adaptive" and not prop.is_time_bounded_reachability:
         raise UnsupportedError("only the adaptive solver answers more than time-bounded reachability")
     objective = kind(model, prop, settings.semantics, find_solver(settings.solver))

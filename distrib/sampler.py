@@ -1,14 +1,18 @@
 """The worker that computes: simulated runs, estimates, and the solves of a greedy reduction."""
 
+from typing import TYPE_CHECKING
+
 from subreach.explore.keyset import KeyIndex
-from subreach.explore.simulation.runner import Experiment, Runner, Setup
 from subreach.explore.simulation.sampling import SampleResult, SamplingTask, simulate_runs
-from subreach.explore.simulation.simulator import Share, ShareResult, simulate_share
 from subreach.explore.simulation.visited import Visited
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.runtime.arrays import Array, Indices
 from subreach.solver.algorithms import greedy
 from subreach.solver.interface import Query
+
+if TYPE_CHECKING:
+    from subreach.explore.simulation.runner import Experiment, Runner, Setup
+    from subreach.explore.simulation.simulator import Share, ShareResult
 
 
 class Sampler:
@@ -31,8 +35,12 @@ class Sampler:
         sampling = sampling._replace(scheduler=sampling.scheduler._replace(known=known))
         return simulate_runs(self._generator, sampling, self._visited, first, end)
 
-    def simulate(self, setup: Setup, experiment: Experiment, share: Share) -> ShareResult:
+    def simulate(self, setup: "Setup", experiment: "Experiment", share: "Share") -> "ShareResult":
         """Sums up some runs of an experiment. It hands back those that it cannot finish in the time for one task."""
+        # A check needs none of this.
+        from subreach.explore.simulation.runner import Runner
+        from subreach.explore.simulation.simulator import simulate_share
+
         if self._runner is None or self._runner.setup.token != setup.token:
             self._runner = Runner(self._generator, setup, experiment.payoff)
         return simulate_share(self._runner, experiment, share)

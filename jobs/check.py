@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from subreach.distrib.checkpoint import Checkpoint, open_checkpoint
 from subreach.distrib.coordinator import Coordinator, LastSolve
@@ -14,7 +14,6 @@ from subreach.distrib.preparation import SharedGraph, at_the_filters_states, pre
 from subreach.distrib.settings import CheckSettings
 from subreach.distrib.state_space import StateSpace
 from subreach.distrib.workers import open_pool
-from subreach.explore.nesting.objective import NestedSolution
 from subreach.explore.reductions.interface import ReducedModel
 from subreach.model.definition import Model, ModelDefinition, definition_of
 from subreach.model.formats.reading import find_property
@@ -40,6 +39,9 @@ from .combination import check_combination
 from .explaining import Reasons, showing_the_way
 from .options import CheckOptions
 from .result import PRECISION_NOTE, REPEATABLE_STOPS, Result, RunRecord
+
+if TYPE_CHECKING:
+    from subreach.explore.nesting.objective import NestedSolution
 
 SMALL_NOTE = "the lower bound is small beside epsilon; --relative gives significant digits"
 
@@ -134,10 +136,14 @@ class _Run:
         coordinator.verdict = self._prop.filter.function == "forall" if self._prop.is_boolean else None
 
     @property
-    def _nested(self) -> NestedSolution | None:
+    def _nested(self) -> "NestedSolution | None":
         """The last solution of a formula that is checked state by state."""
         last_solve = self._coordinator.last_solve
-        solution = last_solve.solved.solution if last_solve else None
+        if not (last_solve and self._prop.is_checked_by_state):
+            return None
+        from subreach.explore.nesting.objective import NestedSolution
+
+        solution = last_solve.solved.solution
         return solution if isinstance(solution, NestedSolution) else None
 
     def _notes_on_the_starts(self) -> Iterator[str]:

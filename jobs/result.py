@@ -1,6 +1,5 @@
 """The answer to one question."""
 
-import html
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +10,6 @@ import numpy as np
 from subreach.distrib.coordinator import LastSolve
 from subreach.distrib.plan import has_curve
 from subreach.explore.nesting.expressions import Intervals
-from subreach.explore.nesting.objective import has_scheduler
 from subreach.explore.nesting.table import Row, StateTable
 from subreach.model.definition import ModelDefinition
 from subreach.model.language.properties import ARG_FILTERS, Formula, Property
@@ -98,7 +96,9 @@ class RunRecord:
 
     def finished_solve(self) -> LastSolve:
         """The last solve, which is done again if its states stayed on a worker or out of a pickle."""
-        if self._solve is None and (self.formula or (self.prop.is_checked_by_state and not has_scheduler(self.prop))):
+        if self._solve is None and (
+            self.formula or (self.prop.is_checked_by_state and not self.prop.has_one_scheduler)
+        ):
             raise InputError("each operator of this property has a scheduler of its own; check it alone")
         if self._solve is None:
             dropped = "its states were dropped, by without_states() or by pickling"
@@ -240,6 +240,8 @@ class Result:
         return "\n".join(map(printable, lines))
 
     def _repr_html_(self) -> str:
+        import html
+
         rows = [
             ("Model", self.model),
             ("Property", question_text(self)),

@@ -29,6 +29,14 @@ def spans(begin: Indices, counts: Indices) -> Indices:
     return np.repeat(begin - start[:-1], counts) + np.arange(start[-1])
 
 
+def distinct(numbers: Indices) -> Indices:
+    """Gives the different numbers in rising order. `np.unique` would first import NumPy's masked arrays."""
+    rising = np.sort(numbers)
+    is_first = np.ones(len(rising), bool)
+    is_first[1:] = rising[1:] != rising[:-1]
+    return rising[is_first]
+
+
 def enlarged(array: Array, used: int, size: int) -> Array:
     """Gives an array with room for `size` entries, and the first `used` of this one. It may be the same array."""
     if size <= len(array):

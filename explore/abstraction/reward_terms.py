@@ -27,7 +27,6 @@ from subreach.model.language.measures import RewardAt, RewardUpTo
 from subreach.model.language.rewards import EXIT, NOTHING, TIME, total
 from subreach.model.rows import ABSORBING, GOAL, INSTANT
 from subreach.solver.interface import Bounds, Query
-from subreach.solver.stages import builders
 from subreach.solver.stages.chain import StageChain
 from subreach.solver.stages.earnings import Earnings
 from subreach.solver.stages.explored import Explored
@@ -104,6 +103,8 @@ class _Side(NamedTuple):
 
 def _stages(side: _Side, starts: Sequence[Start], measure: RewardAt | RewardUpTo) -> StageChain:
     """Returns the stages for a reward that is the counter's bound minus its least value."""
+    from subreach.solver.stages import builders  # it loads every kind of stage
+
     is_ladder = isinstance(side.grid, Ladder)
     points = np.array([start.distances[side.distance] - 1 for start in starts])
     controls = np.array([start.control for start in starts])

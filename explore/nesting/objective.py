@@ -130,13 +130,8 @@ def _answer(outermost: OperatorBounds, function: str, members: Members) -> tuple
     if function in ("forall", "exists"):
         function = prop.over_starts or function
     # The scheduler achieves the bounds of the solve, and not always the exact 0 or 1 that the graph shows.
-    values = outermost.run.values if has_scheduler(prop) else outermost.values
+    values = outermost.run.values if prop.has_one_scheduler else outermost.values
     return joined(function, values, members), verdict
-
-
-def has_scheduler(prop: Property) -> bool:
-    """Whether the result is that of one operator's runs, from starts that the interval is about."""
-    return prop.measure.needs_runs and (prop.filter_function == "print" or not prop.lists_states)
 
 
 def _without_stages(solution: NestedSolution, query: Query) -> SolvedChain:
@@ -202,7 +197,7 @@ class NestedFormula(Objective):
             table = StateTable(self.model.layout, keys, listed.values, listed.truth, listed.members.is_sure)
             solution = replace(solution, listed=listed, table=table)
         solved = outermost.run.solved
-        if not (solved and has_scheduler(prop) and len(members.states)):
+        if not (solved and prop.has_one_scheduler and len(members.states)):
             return _without_stages(solution, query)
         solution = replace(solution, has_scheduler=True)
         if prop.filter:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subreach.explore.objectives.interface import ExploredStates, StagedObjective
-from subreach.explore.objectives.registry import OBJECTIVES
+from subreach.explore.objectives.staged_registry import OBJECTIVES
 from subreach.model.definition import ModelDefinition
 from subreach.model.language.expressions import COMPARISONS, FALSE, TRUE, Expr, walk
 from subreach.model.language.measures import as_number

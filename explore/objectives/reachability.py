@@ -18,7 +18,6 @@ from subreach.solver.algorithms.hitting import FringeHits
 from subreach.solver.interface import UNDERFLOW, Bounds, Query, Solution
 from subreach.solver.schedulers.policy import Policy
 from subreach.solver.solved import Solved, SolvedSubModel
-from subreach.solver.stages import builders
 from subreach.solver.stages.chain import SolvedChain, StageChain
 from subreach.solver.stages.explored import Explored
 from subreach.solver.stages.starts import Starts
@@ -113,6 +112,8 @@ class Safety(Reachability):
         Of the abstraction they use only which states cannot reach the goal. Those must count as safe, since no round
         will explore them.
         """
+        from subreach.solver.stages import builders  # it loads every kind of stage
+
         graph = explored.graph
         fringe_values = explored.fringe_values()
         automaton = fringe_values.without_hopeless_states(graph.automaton) if fringe_values else graph.automaton

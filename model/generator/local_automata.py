@@ -19,7 +19,7 @@ from subreach.model.language import expressions as ex
 from subreach.model.language.expressions import Expr, Variable
 from subreach.model.language.network import Destination, Edge, Network
 from subreach.model.layout import Layout
-from subreach.runtime.arrays import Indices, Keys
+from subreach.runtime.arrays import Indices, Keys, distinct
 
 from .compiler import constant_weights
 
@@ -145,7 +145,7 @@ class _Lister:
         for variable, position in self._positions.items():
             field = self._layout.fields[variable]
             locations |= ((keys[:, field.word] >> field.shift) & field.mask) << position
-        return list(np.unique(locations).tolist())
+        return list(distinct(locations).tolist())
 
     def _valuation(self, location: int) -> _Valuation:
         values = {}

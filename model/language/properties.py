@@ -164,6 +164,11 @@ class Property(_Node):
         return replace(self, filter=None, parts=tuple(part for part in self.parts if part[0] in used))
 
     @property
+    def has_one_scheduler(self) -> bool:
+        """Whether the result is that of one operator's runs, from starts that the interval is about."""
+        return self.measure.needs_runs and (self.filter_function == "print" or not self.lists_states)
+
+    @property
     def is_checked_by_state(self) -> bool:
         """Whether it needs the value of a formula in each state: of an inner operator, or for a table."""
         return bool(self.parts) or self.lists_states

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subreach.model.rows import ABSORBING, GOAL, INSTANT
-from subreach.runtime.arrays import Array, Indices, enlarged, offsets, spans
+from subreach.runtime.arrays import Array, Indices, distinct, enlarged, offsets, spans
 from subreach.runtime.jit import inline, kernel
 
 from .automaton import ROOT, Automaton
@@ -243,7 +243,7 @@ def eliminate(automaton: Automaton, instant: Indices, room: int, *, keep_distrib
         return None
     after_jump, at_start = (count if count < _MOST_ROUNDINGS else _UNKNOWN_ROUNDINGS for count in counts)
     alias = rows.alias[instant]
-    distributions = np.unique(-1 - alias[alias < 0])
+    distributions = distinct(-1 - alias[alias < 0])
     states = instant[alias == instant]
     remaining = InstantNodes(states, rows.first[states], rows.end[states], rows.layer[components.component[states]])
     nothing = np.zeros(0, np.int32)

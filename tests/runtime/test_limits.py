@@ -89,10 +89,14 @@ def test_the_command_leaves_with_its_status_from_within_a_long_call():
     assert "stopped (time limit)" in done.stdout
 
 
-def test_a_warm_run_does_not_import_numba():
-    script = "import sys, subreach; subreach.check('erlang'); print('numba' in sys.modules)"
+def test_a_warm_run_imports_neither_numba_nor_what_other_questions_need():
+    script = "import sys, subreach; subreach.check('erlang'); print(*sys.modules)"
     printed = [subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout for _ in range(2)]
-    assert printed[1] == b"False\n"
+    imported = set(printed[1].decode().split())
+    assert "subreach.jobs.check" in imported
+    assert not imported & {"numba", "scipy", "pyarrow", "numpy.ma"}
+    for_others = ("solver.stages.builders", "explore.nesting.objective", "explore.simulation.runner")
+    assert not imported & {f"subreach.{name}" for name in for_others}
 
 
 def test_a_stop_while_a_file_is_written_leaves_none(monkeypatch):
