@@ -107,6 +107,14 @@ def test_the_points_of_a_sweep_share_their_model():
     subreach.write_report(others, "sweep.html")
 
 
+def test_a_fault_keeps_the_way_to_its_state():
+    model = write("m.prism", "ctmc module m x : [0..2]; [] true -> 1 : (x'=x+1); endmodule")
+    with pytest.raises(subreach.InputError, match="sets x to 3") as raised:
+        subreach.check(model, "S=? [x=0]")
+    copy = copied(raised.value)
+    assert (str(copy), copy.__notes__) == (str(raised.value), raised.value.__notes__)
+
+
 def test_a_result_under_a_policy():
     result = copied(subreach.check("erlang", policy="risky: 1"))
     assert_brackets(result.curve(6).to_pylist()[1], (1 - math.exp(-1)) / 2, 0.01)
