@@ -1,7 +1,7 @@
 """The paths that a user is shown: a likely one for a check, a simulated one, and the way to a fault."""
 
 import math
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from subreach.runtime.wording import counted
 from .conditions import goal_text, plain_operator
 from .result import Result, record_of
 
+_FURTHER_DEPTHS = 32  # of a dive that has met the goal, so that likelier paths with more steps can arrive too
 _MISSES = {
     "deadlock": "a deadlock",
     "trap": "a state from which the goal is out of reach",
@@ -58,9 +59,12 @@ def _likely_way(search: Search, goal: Expr, *, in_no_time: bool) -> tuple[Cheape
                 return paths, end
             had_a_path = end is not None
     if not search.has_met_the_goal:
-        for _ in search.dive(goal):
+        depths = search.dive(goal)
+        for _ in depths:
             if search.has_met_the_goal:
                 break
+        for _ in islice(depths, _FURTHER_DEPTHS):
+            pass
     return cheapest()
 
 
