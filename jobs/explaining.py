@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from subreach.model.definition import ModelDefinition
-from subreach.model.language.properties import Formula
+from subreach.model.language.properties import Formula, Property
 from subreach.runtime.cancellation import Stop
 from subreach.runtime.errors import InputError, ModelFaultError
 from subreach.runtime.monitor import RunMonitor
@@ -42,8 +42,24 @@ class Reasons:
         record = record_of(result)
         note = None
         with suppress(Stop), replace(record.options, progress=None).new_monitor().within(self._whole).running():
-            note = reason_for(result, self._findings_on(record.model))
+            note = reason_for(
+                record.model, record.asked, result.lower, result.explored, self._findings_on(record.model)
+            )
         return replace(result, notes=(note, *result.notes)) if note else result
+
+
+def notes_on_missed_goal(model: ModelDefinition, formula: Formula, monitor: RunMonitor) -> tuple[str, ...]:
+    """Says why a time or a reward is infinite, once a simulated run has missed its goal."""
+    if not isinstance(formula, Property):
+        return ()
+    from .reasons import reason_for
+
+    note = None
+    with suppress(Stop), monitor.running():
+        # One run shows only that some way of choosing can miss the goal.
+        worst = replace(formula, direction="max", filter=None)
+        note = reason_for(model, worst, math.inf, explored=0, findings={})
+    return (note,) if note else ()
 
 
 @contextmanager

@@ -20,13 +20,12 @@ from subreach.model.generator.frame import FIRST_LABEL
 from subreach.model.language import expressions as ex
 from subreach.model.language.expressions import FALSE, TRUE, Expr
 from subreach.model.language.measures import LongRun, Next, RewardAt, RewardInTotal, RewardUntil, RewardUpTo, Until
-from subreach.model.language.properties import Property
+from subreach.model.language.properties import Formula, Property
 from subreach.model.language.rewards import ELAPSED_TIME, NOTHING, Reward
 from subreach.model.rows import INSTANT, UNEXPLORED
 from subreach.runtime.errors import InputError
 
 from .conditions import goal_text, plain_operator, safe_text
-from .result import Result, record_of
 
 T = TypeVar("T")
 
@@ -80,15 +79,17 @@ def _where_it_holds(model: ModelDefinition, most_states: int, condition: Expr) -
 
 
 class _Reasoning:
-    """The reason for one result. Its methods give None where they cannot tell."""
+    """The reason for one value. Its methods give None where they cannot tell."""
 
-    def __init__(self, result: Result, prop: Property, findings: dict[Hashable, Any]) -> None:
-        self._model = record_of(result).model
+    def __init__(
+        self, model: ModelDefinition, prop: Property, value: float, explored: int, findings: dict[Hashable, Any]
+    ) -> None:
+        self._model = model
         self._prop = prop
-        self._most_states = min(max(_LEAST_STATES, result.explored), MOST_STATES)
+        self._most_states = min(max(_LEAST_STATES, explored), MOST_STATES)
         self._findings = findings
         # The maximum is 0, or the minimum infinite, only if that holds of every scheduler and every start.
-        is_of_all = prop.direction == ("min" if result.lower == math.inf else "max")
+        is_of_all = prop.direction == ("min" if value == math.inf else "max")
         self._is_of_some_scheduler = self._model.has_choices and not is_of_all
         self._is_of_some_start = len(self._model.initial) > 1 and not is_of_all
 
@@ -266,14 +267,17 @@ class _Reasoning:
         return None
 
 
-def reason_for(result: Result, findings: dict[Hashable, Any]) -> str | None:
-    """The note for a result whose value is 0 or infinite. `findings` keeps what searches of its model have found."""
-    record = record_of(result)
-    prop = plain_operator(record.model, record.asked)
+def reason_for(
+    model: ModelDefinition, formula: Formula, value: float, explored: int, findings: dict[Hashable, Any]
+) -> str | None:
+    """The note for a formula whose value is sure to be 0 or infinite.
+
+    `explored` is how many states that has taken. `findings` keeps what the searches of this model have found.
+    """
+    prop = plain_operator(model, formula)
     if prop is None:
         return None
-    reasoning = _Reasoning(result, prop, findings)
-    is_zero = result.lower == 0
-    reason = reasoning.for_zero() if is_zero else reasoning.for_infinity()
-    under = ", under this policy," if record.model.policy else ""
-    return reason and f"the value is {'0' if is_zero else 'infinite'} because{under} {reason}"
+    reasoning = _Reasoning(model, prop, value, explored, findings)
+    reason = reasoning.for_zero() if value == 0 else reasoning.for_infinity()
+    under = ", under this policy," if model.policy else ""
+    return reason and f"the value is {'0' if value == 0 else 'infinite'} because{under} {reason}"

@@ -25,7 +25,7 @@ from .estimation.formulas import Workplace, estimate_formula, streams_of, verdic
 from .estimation.replaying import Replay, load_for_replay
 from .estimation.study import Aim
 from .estimation.trial import Trial, prepare_trial
-from .explaining import showing_the_way
+from .explaining import notes_on_missed_goal, showing_the_way
 from .options import (
     SEMANTICS_NAMES,
     JobKeywords,
@@ -143,6 +143,9 @@ def answer(question: Question, options: SimulateOptions, monitor: RunMonitor) ->
     with showing_the_way(question.model, formula, monitor), ExitStack() as stack:
         join_workers(stack, options, monitor)  # once for all operators
         found = estimate_formula(formula, question.trials, aim, Workplace(options, monitor, streams_of(options.seed)))
+    # A search would not know what a scheduler does.
+    is_explained = found.bounds.lower == math.inf and options.scheduler is None
+    reasons = notes_on_missed_goal(question.model, formula, monitor) if is_explained else ()
     return Estimate(
         estimate=found.estimate,
         lower=found.bounds.lower,
@@ -154,7 +157,7 @@ def answer(question: Question, options: SimulateOptions, monitor: RunMonitor) ->
         stopped=found.stopped,
         seconds=monitor.seconds,
         property=formula.text,
-        notes=found.notes,
+        notes=(*reasons, *found.notes),
         converged=found.stopped is None,
         verdict=verdict_of(formula, found.bounds),
         asymptotic=found.is_asymptotic,

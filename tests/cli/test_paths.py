@@ -2,11 +2,13 @@
 
 import itertools
 import math
+import signal
 
 import pytest
 from support import MODELS, write
 
 import subreach
+from subreach.explore.paths.search import Search
 from subreach.jobs import paths
 from subreach.model.generator import stubborn_tables
 
@@ -125,6 +127,17 @@ def test_a_distant_goal_in_an_endless_model_is_found(cli, monkeypatch):
     assert "... 70 steps" in " ".join(cli("check", "m.prism", "-p", "P=? [F<=1 y=120]", "--path").out.split())
     none = path_of(cli, "check", model, "P=? [F<=1 y*y=2]", "--max-states", 10)
     assert none["start"] is None and "there may be one" in none["description"]
+
+
+def test_ctrl_c_during_the_search_keeps_the_result_and_ends_the_command(cli, monkeypatch):
+    def interrupted_search(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return Search(*arguments)
+
+    monkeypatch.setattr(paths, "Search", interrupted_search)
+    status, out, _ = cli("check", write("m.prism", DETOUR), "-p", "P=? [F s=4]", "-p", "P=? [F s=1]", "--path")
+    assert status == 3
+    assert "[1, 1]" in out and "no path: the search was stopped (interrupted)" in out and "s=1" not in out
 
 
 def test_locations_go_by_their_names(cli):

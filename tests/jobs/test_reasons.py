@@ -106,6 +106,11 @@ def test_nothing_is_said_where_the_cause_is_not_known(formula):
     assert reason_in(result) is None
 
 
+def test_a_simulation_names_the_deadlock_in_which_runs_miss_the_goal():
+    found = subreach.simulate(write("m.prism", LOCKS), property="T=? [F done=1]", runs=200)
+    assert reason_in(found).endswith("deadlock (l=1, r=1, done=0)")
+
+
 def test_a_value_too_small_for_a_double_is_not_called_impossible():
     chain = "ctmc module m n : [0..400]; [] n<400 -> 0.001 : (n'=n+1); endmodule"
     assert reason(chain, "P=? [F<=1 n=400]") is None
