@@ -49,7 +49,7 @@ def check(
     >>> round(result.lower, 2), result.converged
     (0.72, True)
     """
-    settings = from_keywords(CheckOptions, options)
+    settings = replace(from_keywords(CheckOptions, options), keeps_scheduler=bool(scheduler_out))
     files = OutputFiles(scheduler_out, report)
     if scheduler_out or report:
         files.open(

@@ -51,7 +51,7 @@ def run_check(model: str, asked: Sequence[str], flags: dict[str, Any], outputs: 
         has_several_points=bool(swept) or len(asked) > 1,
         command=outputs.command,
     )
-    options = from_keywords(CheckOptions, flags)
+    options = replace(from_keywords(CheckOptions, flags), keeps_scheduler=bool(outputs.scheduler))
     wanted: Sequence[str | None] = asked
     if outputs.scheduler and not asked:
         wanted = [None]  # a scheduler is for one property: the model's only or default one

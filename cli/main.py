@@ -98,7 +98,7 @@ def check(model: str, property: tuple[str, ...], **options: Any) -> int:
 @commands.command()
 @flags.model
 @flags.value("--out", "STORE", "A new folder or an s3:// URI.", required=True)
-@flags.value("--partitions", "N", "The most shards that can share the work.", int, default=16)
+@flags.value("--partitions", "N", "How many tables the states are spread over.", int, default=16)
 @flags.max_states
 @flags.job
 @flags.json

@@ -1,236 +1,255 @@
-"""The worker that solves one block of a sub-model: the explored states in a range of keys.
+"""The worker that owns one part of the states: it explores them, writes them to a store, and solves them.
 
-A block makes its rows from its keys alone, so a lost one is simply made again. It also keeps a copy of the instant
-states that its own lead to, and a step then needs a single exchange. States are numbered by key, so all copies of a
-state have the same rows and make the same choices, bit for bit.
+All blocks of a team get each call at the same time, and settle among themselves what it takes. What they send back
+does not grow with their states, unless a scheduler is asked for or they cannot see the store.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from subreach.explore.abstraction.abstraction import Abstraction
-from subreach.explore.graph import SLICE, Graph
-from subreach.explore.graph_order import order_from_the_root
-from subreach.model.generator.keys import ranks_among
+from subreach.explore.graph_order import counters_of
+from subreach.explore.objectives.interface import ExploredStates, Objective
+from subreach.explore.objectives.valuation import Valuation
+from subreach.explore.parts.bordering import made_solvable
+from subreach.explore.parts.cut import HASH_BITS, Cut, hashes_of, owners_of
+from subreach.explore.parts.decisions import Decisions, as_index_and_policy, decisions_of_all, own_decisions
+from subreach.explore.parts.likeliest_first import LikeliestFirst
+from subreach.explore.parts.part import Counts, Part, sent_to
+from subreach.explore.parts.search import Search
+from subreach.explore.parts.simulated import SimulatedSearch
+from subreach.explore.simulation.sampling import SamplingTask
+from subreach.model.definition import ModelDefinition
+from subreach.model.generator.compiler import Composition
+from subreach.model.generator.keys import indices_by_partition
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.layout import Field
-from subreach.model.rows import ABSORBING, INSTANT, TIMED, UNEXPLORED, Rows
-from subreach.runtime.arrays import Indices, Keys, Mask, Values, spans
-from subreach.runtime.cancellation import cancelled_by, poll
-from subreach.runtime.monitor import RunMonitor
-from subreach.runtime.threads import ThreadGroup
-from subreach.solver.algorithms import selection
-from subreach.solver.interface import Query, Solution
-from subreach.solver.solved import SolvedSubModel
-from subreach.solver.submodel.assembly import assemble
-from subreach.solver.submodel.automaton import ROOT, Automaton, Semantics
-from subreach.solver.submodel.matrix import SubModel
-from subreach.solver.submodel.node_layout import LayoutOptions
+from subreach.runtime.arrays import Keys, Values
+from subreach.runtime.peers import Peers
+from subreach.solver.interface import Bounds, Query, Solution
+from subreach.storage.manifest import Part as File
 
-from .halo import Halo, HaloOperator, Peers, largest_among
+from .table_writer import Destination, TableWriter, Written
 
-_TRANSITIONS_PER_STATE = 8  # a guess, which only decides when a long horizon is given up
-_SCANNED_AT_ONCE = 4 * SLICE  # states, between two polls
-ROOT_POSITION = -1  # stands for the root among the positions of a block's keys
+_SEARCH_SECONDS = 1.0  # after which the coordinator hears of a search
 
 
-class SharedProblem(NamedTuple):
-    """What all blocks need to know of the sub-model."""
+class Question(NamedTuple):
+    """What the blocks of a check will be asked to solve."""
 
-    initial: Keys
-    last_keys: Keys  # of each block but the last
-    fringe: Keys  # sorted
-    explored: int  # how many states all blocks have together
-    counters: tuple[Field, ...]  # by which all blocks order their nodes alike
-    maximise: bool
-    semantics: Semantics
-    decides_on_entry: bool  # a CTMDP under early semantics
-    time_bound: float
-    abstraction: Abstraction | None
-    memory_limit: float | None
+    objective: Objective
+    model: ModelDefinition  # the one that the generator explores
 
 
-class Decisions(NamedTuple):
-    """The entries of a policy."""
+class Holdings(NamedTuple):
+    """How much one block has."""
 
-    state: Indices  # a position among the block's keys, or ROOT_POSITION
-    until: Values
-    rank: Indices
-
-
-class BlockTraits(NamedTuple):
-    """What a block has found out about its part of the sub-model."""
-
-    borders_on_fringe: bool
-    can_stall: bool  # whether the minimum counts on staying on an instant cycle that has a way out
+    counts: Counts
+    branches: int
+    unsaved: int  # explored states that are not in the store yet
 
 
-class BlockHits(NamedTuple):
-    """The fringe states that runs reach from one block, in terms that add up over the blocks."""
-
-    position: Indices  # in the whole fringe
-    probability: Values
-    weighted_time: Values  # the probability times the mean time of the hit
-
-
-def _is_among(ordered: Keys, keys: Keys) -> Mask:
-    """Tells for each of `keys` whether the sorted keys `ordered` hold it."""
-    if not len(ordered):
-        return np.zeros(len(keys), bool)
-    nearest = np.minimum(ranks_among(ordered, keys), len(ordered) - 1)
-    found: Mask = (ordered[nearest] == keys).all(axis=1)
-    return found
-
-
-def _self_loops(keys: Keys) -> Rows:
-    """Makes the rows of ghosts: timed states that lead only to themselves."""
-    one_each = np.arange(len(keys) + 1)
-    return Rows(
-        keys=keys,
-        kind=np.full(len(keys), TIMED, np.int8),
-        choice_start=one_each,
-        action=np.zeros(len(keys), np.int32),
-        branch_start=one_each,
-        target=keys,
-        weight=np.ones(len(keys)),
-    )
-
-
-def _numbered_by_key(graph: Graph) -> tuple[Automaton, Keys]:
-    """Renumbers the states in the order of their keys, and returns the automaton and those keys.
-
-    It works in place, so `graph` is unusable afterwards.
-    """
-    graph.close()
-    order = graph.order()
-    automaton = graph.automaton
-    new_number = np.empty_like(order)
-    new_number[order] = np.arange(len(order))
-    for first in range(0, len(automaton.target), SLICE):
-        targets = automaton.target[first : first + SLICE]
-        targets[:] = new_number[targets]
-    renumbered = automaton._replace(kind=automaton.kind[order], first=automaton.first[order], end=automaton.end[order])
-    return renumbered, graph.keys[order]
+class BlockSolution(NamedTuple):
+    solution: Solution  # the bounds alone, on which all blocks agree
+    can_stall: bool
+    uses_fringe_bound: bool
 
 
 class Block:
-    """One block's part of a solve. All blocks get each call at the same time: first `load`, then `solve`."""
+    """Its methods are the tasks that a team is given."""
 
     peers: Peers  # is set by whoever hosts the block
 
     def __init__(self, generator: NextStateGenerator) -> None:
         self._generator = generator
+        self._writer = TableWriter(generator)
+        self._no_keys: Keys = np.zeros((0, generator.words), np.int64)
+        self._part: Part | None = None
+        self._saved_until = 0  # in the order of the part's graph
+        # Explored states that are not in any part, since they have just been given to this block or taken from it.
+        self._loose_saved = [self._no_keys]
+        self._loose_unsaved = [self._no_keys]
 
-    def _explore(self, problem: SharedProblem, own_keys: Keys) -> tuple[Automaton, Keys, Keys]:
-        """Makes the rows of the block's own states, and of those states of other blocks that they lead to.
+    @property
+    def part(self) -> Part:
+        assert self._part, "the states must be cut first"
+        return self._part
 
-        An instant or absorbing state of another block is copied, and any other becomes a ghost. Returns the automaton,
-        the key of each of its states, and the keys of the ghosts.
-        """
-        graph = Graph(self._generator, problem.initial)
-        graph.expand_all(own_keys)
-        if problem.decides_on_entry:  # the root reads its successors within the step
-            graph.expand_all(problem.initial[~_is_among(problem.fringe, problem.initial)])
-        ghosts = [own_keys[:0]]
-        first = ROOT + 1
-        while first < graph.states:  # the copies may add more states
-            poll()
-            end = min(graph.states, first + _SCANNED_AT_ONCE)
-            unexplored = graph.keys[first:end][graph.kind[first:end] == UNEXPLORED]
-            of_others = unexplored[~_is_among(problem.fringe, unexplored)]
-            is_copied = np.isin(self._generator.expand(of_others).kind, (INSTANT, ABSORBING))
-            graph.expand(of_others[is_copied])
-            ghosts.append(of_others[~is_copied])
-            graph.add(_self_loops(ghosts[-1]))
-            first = end
-        automaton, keys = _numbered_by_key(graph)
-        return automaton, keys, np.concatenate(ghosts)
+    # Getting states
 
-    def _states(self, keys: Keys) -> Indices:
-        """Gives the numbers that these keys have in this block."""
-        return ranks_among(self._keys[1:], keys) + 1  # the root comes first, and has no key
+    def begin(self, initial: Keys, question: Question | None) -> None:
+        """Makes the block a member of a new team. It keeps the states that it has. A build has no question."""
+        self._forget_the_solve()
+        self._initial = initial
+        self._question = question
+        if question:
+            model = copy(question.model)
+            source = self._generator.program.source
+            if not isinstance(source, Composition):
+                model.source = source  # the coordinator's may be in a store that is out of sight
+            self._valuation = Valuation(model, self._generator)
 
-    def _nodes_by_block(self, keys_by_block: Mapping[int, Keys]) -> dict[int, Indices]:
-        node_of_state = self._mapping.node_of_state
-        return {
-            block: node_of_state[self._states(keys)].astype(np.int64)
-            for block, keys in keys_by_block.items()
-            if len(keys)
-        }
+    def take(self, saved: Keys, unsaved: Keys) -> None:
+        """Takes explored states, whoever will own them."""
+        self._loose_saved.append(saved)
+        self._loose_unsaved.append(unsaved)
 
-    def _connect(self, problem: SharedProblem, ghosts: Keys) -> Halo:
-        """Tells each other block which of its states are ghosts here, and learns the same from it."""
-        others = [block for block in range(self.peers.count) if block != self.peers.number]
-        sorted_ghosts = self._keys[np.sort(self._states(ghosts))]
-        owner = ranks_among(problem.last_keys, sorted_ghosts)
-        wanted_here = {block: sorted_ghosts[owner == block] for block in others}
-        wanted_there = self.peers.exchange(wanted_here, others)
-        return Halo(
-            self.peers,
-            ghosts=self._nodes_by_block(wanted_here),
-            shared=self._nodes_by_block(wanted_there),
-            after_instant=problem.decides_on_entry,
-            is_first=self.peers.number == 0,
-        )
+    def read(self, store: Destination, files: Sequence[File]) -> bool:
+        """Takes the states in these files. Returns False if it cannot see them."""
+        from subreach.storage.tables import read_keys
 
-    def load(self, problem: SharedProblem, own_keys: Keys) -> BlockTraits:
-        """Makes this block's part of the sub-model from the keys of its states, and connects it to the other parts."""
-        for name in ("_submodel", "_mapping", "_solved", "_keys"):  # the last round's memory goes first
+        if not self._writer.can_reach(store):
+            return False
+        self._loose_saved += [read_keys(store.location, file, self._generator.words).copy() for file in files]
+        return True
+
+    def _own_keys(self, since: int = 0) -> Keys:
+        return self._part.graph.keys[self._part.own_explored(since)] if self._part else self._no_keys
+
+    def sample(self, share: float) -> Keys:
+        """Gives about this share of its explored states. Which ones does not depend on who holds them."""
+        held = (self._own_keys(), *self._loose_saved, *self._loose_unsaved)
+        return np.concatenate([keys[hashes_of(keys) < share * 2**HASH_BITS] for keys in held])
+
+    def cut(self, cut: Cut) -> Holdings:
+        """Sends all explored states to their new owners, and makes a new part of those that come here."""
+        self._forget_the_solve()
+        own = self._own_keys()
+        saved_count = len(own) - len(self._own_keys(self._saved_until))
+        self.take(own[:saved_count], own[saved_count:])
+        self._part = None
+        saved, unsaved = (self._sent_to_owners(cut, loose) for loose in (self._loose_saved, self._loose_unsaved))
+        part = Part(self._generator, self._initial, cut, self.peers, keeps_rows=self._question is not None)
+        part.hand_on()
+        part.explore(saved)
+        self._saved_until = part.graph.explored
+        part.explore(unsaved)
+        part.hand_on()
+        self._part = part
+        return self.holdings()
+
+    def _sent_to_owners(self, cut: Cut, loose: list[Keys]) -> Keys:
+        keys = np.concatenate(loose)
+        del loose[1:]
+        return sent_to(self.peers, owners_of(cut, keys), keys)
+
+    def holdings(self) -> Holdings:
+        part = self.part
+        unsaved = len(part.own_explored(self._saved_until)) if self._saved_until else part.counts.explored
+        return Holdings(part.counts, len(part.graph.automaton.target), unsaved)
+
+    # Exploring
+
+    def begin_search(self, search: Search) -> None:
+        self._forget_the_solve()
+        self._search = copy(search)
+
+    def begin_likeliest_first(self, search: LikeliestFirst, off_policy_share: float | None) -> None:
+        """Starts from where runs leave the explored states under the last solution, or else from the initial states."""
+        search = copy(search)
+        if off_policy_share is None:
+            keys = self._initial if self.peers.number == 0 else self._no_keys
+            probability: Values = np.ones(len(keys))
+            time: Values = np.zeros(len(keys))
+        else:
+            states, probability, time = self._solved.fringe_hits(off_policy_share)
+            keys = self._solvable.graph.keys[states]
+            time = time / (self._solved.query.time_bound or 1.0)
+        self.begin_search(search)
+        assert isinstance(self._search, LikeliestFirst)
+        self._search.add_hits(self.part, keys, probability, time)
+
+    def search(self) -> tuple[bool, Holdings]:
+        """Goes on with the search for a moment, and tells whether it has ended."""
+        return self._search.go_on(self.part, _SEARCH_SECONDS), self.holdings()
+
+    def begin_simulating(self, follows_the_solution: bool) -> int:
+        """Prepares for runs that follow the optimistic policy, or none. Returns the initial state it picks, or -1."""
+        decisions = decisions_of_all(self.peers, self.decisions(optimistic=True)) if follows_the_solution else None
+        self._forget_the_solve()
+        self._simulated = SimulatedSearch(as_index_and_policy(decisions) if decisions else None)
+        return decisions.start if decisions else -1
+
+    def simulate(self, sampling: SamplingTask, runs: range) -> tuple[int, int]:
+        """Returns how many unexplored states of its own the sampling has found so far, and its runs cut short."""
+        return self._simulated.simulate(self.part, sampling, runs)
+
+    def explore_what_was_found(self) -> Holdings:
+        self._simulated.explore(self.part)
+        return self.holdings()
+
+    # Storing
+
+    def write_rows(self, store: Destination, name: str, positions: range, first_in_order: int) -> Written | None:
+        """Writes some of its unsaved states with their rows, as a run does. The first unsaved has this `order`."""
+        keys = self._own_keys(self._saved_until)[positions.start : positions.stop]
+        order = first_in_order + positions.start + np.arange(len(keys))
+        return self._writer.write(store, name, keys, order) if len(keys) else None
+
+    def write_keys(self, store: Destination, name: str, positions: range, _first_in_order: int) -> Written | None:
+        """Writes their keys alone, as an unfinished build does."""
+        keys = self._own_keys(self._saved_until)[positions.start : positions.stop]
+        return self._writer.write_keys(store, name, keys) if len(keys) else None
+
+    def note_saved(self) -> Holdings:
+        self._saved_until = self.part.graph.explored
+        return self.holdings()
+
+    def sort_into_partitions(self, partitions: int) -> None:
+        """Gives up its part for some of the store's partitions: those with its own number, modulo the team's size."""
+        keys = self._own_keys()
+        self._part = None
+        writer = np.empty(len(keys), np.uint16)
+        for partition, positions in enumerate(indices_by_partition(keys, partitions)):
+            writer[positions] = partition % self.peers.count
+        keys = sent_to(self.peers, writer, keys)
+        self._partitions = [keys[positions] for positions in indices_by_partition(keys, partitions)]
+
+    def write_partition(self, store: Destination, name: str, partition: int) -> Written | None:
+        """Writes one table of a finished build, if there is a partition of that number."""
+        if partition >= len(self._partitions):
+            return None
+        return self._writer.write(store, name, self._partitions[partition], order=None)
+
+    # Solving
+
+    def _forget_the_solve(self) -> None:
+        """Lets the memory of the last round go."""
+        for name in ("_solvable", "_submodels", "_solved"):
             vars(self).pop(name, None)
-        self._problem = problem
-        self._monitor = RunMonitor(time_limit=None, memory_limit=problem.memory_limit, progress=None)
-        self._monitor.beside_ray = True
-        with cancelled_by(self._monitor):
-            automaton, self._keys, ghosts = self._explore(problem, own_keys)
-        abstraction = problem.abstraction
-        fringe_values = abstraction.values(self._generator.frame, self._keys, automaton.kind) if abstraction else None
-        order = order_from_the_root(self._keys, problem.counters)
-        options = LayoutOptions(is_part=True, global_max=partial(largest_among, self.peers))
-        self._submodel, self._mapping = assemble(
-            automaton, order, problem.maximise, problem.semantics, problem.time_bound, fringe_values, options=options
-        )
-        if problem.time_bound <= 0:
-            ghosts = ghosts[:0]  # without time, no timed transition is taken
-        self._halo = self._connect(problem, ghosts)
-        self._own_states = self._states(own_keys).astype(np.int32)
-        borders_on_fringe = len(self._submodel.fringe_transitions.row) > 0
-        return BlockTraits(borders_on_fringe, self._mapping.can_stall)
 
-    @contextmanager
-    def _open_operator(self, submodel: SubModel, query: Query) -> Iterator[HaloOperator]:
-        with ThreadGroup(1, submodel.size) as group:
-            yield HaloOperator(submodel, query, group, self._halo)
+    def counters(self) -> tuple[Field, ...]:
+        return counters_of(self.part.graph)
 
-    def solve(self, query: Query) -> tuple[Solution, Decisions]:
-        """Solves in step with the others. Returns the solution, without policies, and the decisions that achieve it."""
-        whole_size = _TRANSITIONS_PER_STATE * self._problem.explored
-        with cancelled_by(self._monitor):
-            solution = selection.solve_part(self._submodel, query, self._open_operator, whole_size)
-        self._solved = SolvedSubModel(self._submodel, self._mapping, query, solution, is_one_block=True)
-        return replace(self._solved.solution, histories=None), self._decisions(optimistic=False)
+    def assemble(self, counters: tuple[Field, ...], abstraction: Abstraction | None, narrowest_aim: float) -> bool:
+        """Makes its part of the two sub-models, and tells whether an unexplored state matters to it."""
+        assert self._question
+        objective = self._question.objective
+        self._forget_the_solve()
+        after_instant = objective.model.type == "ctmdp" and objective.semantics == "early"
+        self._solvable = made_solvable(self.part, counters, after_instant=after_instant)
+        if not self.peers.total(self.part.counts.fringe)[0]:
+            self._part = None  # no round will follow
+        is_last_use = True  # that graph is only a copy
+        explored = ExploredStates(self._solvable.graph, self._valuation, abstraction, is_last_use, narrowest_aim)
+        self._submodels = objective.assemble(explored)
+        return self._submodels.can_explore
 
-    def _decisions(self, *, optimistic: bool) -> Decisions:
-        """Lists what a policy of the last solve does in this block's own states. The first block adds the root."""
-        policy = self._solved.policy(optimistic)
-        states = self._own_states
-        if self._halo.is_first:
-            states = np.insert(states, 0, ROOT)
-        counts = policy.start[states + 1] - policy.start[states]
-        deciding = np.flatnonzero(counts)
-        positions = deciding + ROOT_POSITION if self._halo.is_first else deciding
-        entries = spans(policy.start[states[deciding]], counts[deciding])
-        return Decisions(np.repeat(positions, counts[deciding]), policy.until[entries], policy.rank[entries])
+    def solve(self, query: Query) -> BlockSolution:
+        assert self._question
+        vars(self).pop("_solved", None)
+        solved = self._submodels.solve(query)
+        self._solved = solved
+        bounds = replace(solved.solution, histories=None, hits=None, by_node=None)
+        return BlockSolution(bounds, solved.can_stall, self._question.objective.uses_fringe_bound(solved))
 
-    def optimistic_decisions(self) -> Decisions:
-        return self._decisions(optimistic=True)
+    def curve(self, query: Query) -> Sequence[Bounds]:
+        return self._solved.curve(query)
 
-    def fringe_hits(self, off_policy_share: float) -> BlockHits:
-        """Finds, in step with the others, where runs under the last solve's policy leave the explored states."""
-        hits = self._solved.fringe_hits(off_policy_share, self._halo)
-        position = ranks_among(self._problem.fringe, self._keys[hits.state])
-        return BlockHits(position, hits.probability, weighted_time=hits.probability * hits.time)
+    def decisions(self, *, optimistic: bool = False) -> Decisions:
+        """Lists what a policy of the last solve does in this block's own states."""
+        return own_decisions(self._solvable, self._solved.policy(optimistic), self._solved.query.time_bound)

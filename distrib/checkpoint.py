@@ -21,9 +21,10 @@ from subreach.storage.manifest import corrupt
 from subreach.storage.writer import StoreWriter, open_store
 
 from .pool import Pool, Task
-from .shard import Destination
 from .stopping import SolverTuning
-from .workers import PARTITIONS, finish_writing
+from .table_writer import Destination, finish_writing
+from .team import Team, reading
+from .workers import PARTITIONS
 
 _NO_REDUCTIONS = {"dropped": [], "is_reduced": False}
 
@@ -108,11 +109,20 @@ class Checkpoint:
         if graph.explored != len(keys):
             raise corrupt(self._writer.location, "its states do not fit the model")
 
+    @property
+    def _store(self) -> Destination:
+        return Destination(self._writer.location, self._writer.manifest.token, labels=())
+
+    def restore_on(self, team: Team) -> None:
+        """Does the same on a team, whose blocks read the files themselves."""
+        team.do(reading(self._store, self._writer.manifest.parts))
+
+    def _content(self, run_state: RunState, reached: Progress) -> dict[str, Any]:
+        return self._description | {"course": _run_state_as_data(run_state), "reached": _progress_as_data(reached)}
+
     def commit_round(self, graph: Graph, run_state: RunState, pool: Pool, reached: Progress) -> None:
         """Writes the states that were explored since the last commit, and commits them with the run's state."""
-        location = self._writer.location
         manifest = self._writer.manifest
-        destination = Destination(location, manifest.token, labels=())
         first_new = self.stored_states
         keys = graph.explored_keys(first_new)
 
@@ -120,11 +130,17 @@ class Checkpoint:
             for partition, positions in enumerate(indices_by_partition(keys, manifest.partitions)):
                 if len(positions):
                     name = self._writer.part_name(partition, f"round-{run_state.round:05}")
-                    yield Task((destination, name, keys[positions], first_new + positions), partition)
+                    yield Task((self._store, name, keys[positions], first_new + positions), partition)
 
-        parts = finish_writing(location, pool.run("shard", "write", tasks()))
-        progress = {"course": _run_state_as_data(run_state), "reached": _progress_as_data(reached)}
-        self._writer.commit(parts, self._description | progress)
+        parts = finish_writing(self._writer.location, pool.run("shard", "write", tasks()))
+        self._writer.commit(parts, self._content(run_state, reached))
+
+    def commit_round_of(self, team: Team, run_state: RunState, reached: Progress) -> None:
+        """Does the same for a team, whose blocks each write their own states."""
+        new = team.save(self._writer, self._store, f"round-{run_state.round:05}", "write_rows")
+        parts = [*self._writer.manifest.parts, *new]
+        self._writer.replace(parts, self._content(run_state, reached))  # which deletes what lost blocks have left
+        team.committed(self._store, parts)
 
     def commit_bounds(self, reached: Progress) -> None:
         """Commits newer bounds for the round that is already stored."""

@@ -20,18 +20,27 @@ from .checkpoint import RunState
 from .plan import Plan
 from .state_space import Outside, StateSpace
 from .stopping import Decision, Step
+from .team_solve import SolvedOnWorkers
 
 
 @dataclass(frozen=True)
 class LastSolve:
     """The last solve that finished."""
 
-    graph: Graph  # it may have grown since
+    graph_on_head: Graph | None  # it may have grown since
     solved: Solved
     seconds: float
     fringe: str  # how unexplored states were bounded
     lifting: Lifting
     outside: Outside | None  # if the lower bound counts on what a scheduler does in unexplored states
+
+    @property
+    def graph(self) -> Graph:
+        """The states that the solve's policy is for. Of those on workers, the ones with a choice are gathered now."""
+        if isinstance(self.solved, SolvedOnWorkers):
+            return self.solved.gathered[0]
+        assert self.graph_on_head
+        return self.graph_on_head
 
 
 class Coordinator:
@@ -74,7 +83,7 @@ class Coordinator:
 
     def _solve(self, space: StateSpace) -> Step:
         """Solves the two sub-models, more and more finely for as long as that is what helps."""
-        self._monitor.update(round=self.state.round, explored=space.graph.explored)
+        self._monitor.update(round=self.state.round, explored=space.states.explored)
         submodels = space.assemble()
         self._monitor.enter("solving")
         self._skip_coarse_solves(submodels)

@@ -1,88 +1,164 @@
-"""The two places where the sub-models can be solved: in this process, on the *head*, or in blocks on the workers."""
+"""The two places where a run's states can live: in this process, on the *head*, or in parts on the workers."""
 
-from dataclasses import replace
+import tempfile
+import weakref
+from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
-from subreach.explore.graph import Graph
-from subreach.explore.graph_order import counters_of
+import numpy as np
+
+from subreach.explore.abstraction.abstraction import Abstraction
+from subreach.explore.graph import ExploredSet, Graph
 from subreach.explore.objectives.interface import ExploredStates, SubModels
-from subreach.explore.objectives.reachability import Reachability
+from subreach.explore.objectives.valuation import Valuation
+from subreach.explore.strategies.interface import ExplorationRound, Round
+from subreach.model.rows import UNEXPLORED
+from subreach.runtime.arrays import Indices
 from subreach.runtime.monitor import RunMonitor
-from subreach.solver.interface import Query
-from subreach.solver.solved import Solved
+from subreach.runtime.progress import Progress
 
 from . import capacity
-from .block import SharedProblem
-from .block_solver import BlockSolver
+from .block import Question
+from .checkpoint import Checkpoint, RunState
 from .plan import Plan
-from .pool import Cluster
+from .pool import Cluster, Pool
+from .preparation import PreparedModel
+from .sampling import sample
+from .team import Step, Team
+from .team_solve import assemble_on
+from .team_strategies import ON_A_TEAM, TeamRound
 from .workers import open_pool
+
+_LARGE_GRAPH = 1_000_000  # states; from here on, memory is given back as soon as it can be
+_WORDS_PER_MESSAGE = 500_000
 
 
 class Place(Protocol):
-    """Where the sub-models are assembled and solved."""
+    """Where the states are explored, stored and solved."""
 
-    def states_that_fit(self, graph: Graph) -> int:
+    @property
+    def states(self) -> ExploredSet: ...
+
+    def states_that_fit(self) -> int:
         """How many states could be explored, and still be solved here in the memory that is left."""
 
-    def assemble(self, explored: ExploredStates) -> SubModels:
-        """Makes the two sub-models of these states here."""
+    def explore(self, current: Round, present_limit: Callable[[], int]) -> None:
+        """Lets the plan's strategy add states."""
+
+    def assemble(self, abstraction: Abstraction | None, narrowest_aim: float) -> SubModels:
+        """Makes the two sub-models of the states that are explored now."""
+
+    def unexplored_states(self) -> Indices:
+        """Those in the graph that a scheduler of the last solve is for."""
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        """Explores the states of a stored run. None may be explored yet."""
+
+    def commit_round(self, checkpoint: Checkpoint, state: RunState, reached: Progress) -> None: ...
 
 
 class OnHead:
-    """Solves in this process, from the rows that the graph holds."""
+    """Holds the states in a graph of this process. Workers may still simulate runs and write the store."""
 
-    def __init__(self, plan: Plan, monitor: RunMonitor) -> None:
-        self._objective = plan.objective
+    def __init__(self, plan: Plan, prepared: PreparedModel, graph: Graph, pool: Pool, monitor: RunMonitor) -> None:
+        self.states = graph
+        self._plan = plan
+        self._is_graph_needed_later = prepared.shared.is_needed_later
+        self._valuation = Valuation(prepared.reduced.model, graph.generator)
+        self._pool = pool
         self._monitor = monitor
 
-    def states_that_fit(self, graph: Graph) -> int:
-        return capacity.on_head(graph, self._monitor, self._objective.memory_factor)
+    def states_that_fit(self) -> int:
+        return capacity.on_head(self.states, self._monitor, self._plan.objective.memory_factor)
 
-    def assemble(self, explored: ExploredStates) -> SubModels:
-        return self._objective.assemble(explored)
+    def explore(self, current: Round, present_limit: Callable[[], int]) -> None:
+        self._pool.spread_partitions()
+        sample_on_pool = partial(sample, self._pool, self._monitor)
+        self._plan.strategy(ExplorationRound(**vars(current), present_limit=present_limit, sample=sample_on_pool))
+        self._plan.objective.complete_round(self.states, current.explored_limit)
+
+    def assemble(self, abstraction: Abstraction | None, narrowest_aim: float) -> SubModels:
+        graph = self.states
+        is_last_use = graph.explored > _LARGE_GRAPH and not (graph.fringe or self._is_graph_needed_later)
+        explored = ExploredStates(graph, self._valuation, abstraction, is_last_use, narrowest_aim)
+        return self._plan.objective.assemble(explored)
+
+    def unexplored_states(self) -> Indices:
+        return np.flatnonzero(self.states.kind == UNEXPLORED)
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        checkpoint.restore_states(self.states)
+
+    def commit_round(self, checkpoint: Checkpoint, state: RunState, reached: Progress) -> None:
+        checkpoint.commit_round(self.states, state, self._pool, reached)
+
+
+def _handing_over(graph: Graph, saved: int) -> Step:
+    """Makes the step in which the blocks get the explored states of a graph, of which so many are in a store.
+
+    The keys wait in a temporary file, for as long as the step may have to be taken again.
+    """
+    explored = graph.explored
+    words = graph.generator.words
+    file = tempfile.TemporaryFile()  # noqa: SIM115
+    file.write(graph.explored_keys().data)
+
+    def hand_over(team: Team) -> None:
+        file.seek(0)
+        done = 0
+        while done < explored:
+            arguments = []
+            for _ in range(team.size):
+                keys = np.frombuffer(file.read(8 * words * (1 + _WORDS_PER_MESSAGE // words)), np.int64)
+                keys = keys.reshape(-1, words)
+                arguments.append(tuple(np.split(keys, [max(0, saved - done)])))
+                done += len(keys)
+            team.call_each("take", arguments)
+        team.cut_anew(explored)
+
+    weakref.finalize(hand_over, file.close)
+    return hand_over
 
 
 class OnWorkers:
-    """Solves on the workers. They make the rows of their blocks from keys, so the head needs none."""
+    """Holds the states on a team of blocks, which starts with its first step."""
 
-    def __init__(self, plan: Plan, monitor: RunMonitor, cluster: Cluster) -> None:
-        assert isinstance(plan.objective, Reachability)
-        self._objective = plan.objective
-        self._settings = plan.settings
-        self._monitor = monitor
+    def __init__(self, plan: Plan, prepared: PreparedModel, cluster: Cluster, monitor: RunMonitor) -> None:
+        model = prepared.reduced.model
+        question = Question(plan.objective.portable(), model.portable())
+        self.states = Team(cluster, prepared.generator, model.initial, question)
+        self._plan = plan
         self._cluster = cluster
+        self._monitor = monitor
 
-    def states_that_fit(self, graph: Graph) -> int:
-        return capacity.on_workers(graph, self._monitor, self._cluster)
+    def take_over(self, graph: Graph, saved: int) -> None:
+        """Starts from the explored states of a graph, of which so many are in the run's store."""
+        self.states.do(_handing_over(graph, saved) if graph.explored else lambda _: None)
 
-    def is_faster_than_head(self, graph: Graph) -> bool:
-        return capacity.is_faster_on_workers(graph, self._cluster, self._settings.thread_count)
+    def states_that_fit(self, like: ExploredSet | None = None) -> int:
+        """`like` are the states to judge by, while they are not here yet."""
+        memory_factor = self._plan.objective.memory_factor
+        return capacity.on_workers(like or self.states, self._monitor, self._cluster, memory_factor)
 
-    def assemble(self, explored: ExploredStates) -> SubModels:
-        """Sends each worker the keys of its block, from which it assembles its part."""
-        graph = explored.graph
-        objective = self._objective
-        graph.drop_index()
-        problem = SharedProblem(
-            initial=graph.initial,
-            last_keys=graph.keys[:0],  # the block solver fills in the keys
-            fringe=graph.keys[:0],
-            explored=0,
-            counters=counters_of(graph),
-            maximise=objective.prop.maximises,
-            semantics=objective.semantics,
-            decides_on_entry=objective.model.type == "ctmdp" and objective.semantics == "early",
-            time_bound=objective.prop.time_bound,
-            abstraction=explored.abstraction,
-            memory_limit=self._monitor.memory_limit,
-        )
-        reopen = partial(open_pool, graph.generator, self._settings, RunMonitor(None, None, None), "block")
-        solver = BlockSolver(self._cluster, graph, problem, reopen)
+    def faster_from(self) -> int:
+        """How many states it takes for this to be the faster place."""
+        return capacity.faster_on_workers_from(self._cluster, self._plan.settings.thread_count)
 
-        def solve(query: Query) -> Solved:
-            solved = solver.solve(replace(query, earlier_times=()))  # a shorter time bound gets a run of its own
-            return replace(solved, solution=explored.capped(solved.solution))
+    def explore(self, current: Round, _present_limit: Callable[[], int]) -> None:
+        has_state_limit = self._plan.settings.max_states is not None
+        ON_A_TEAM[self._plan.strategy](TeamRound(**vars(current), has_state_limit=has_state_limit))
 
-        return objective.from_reaching(SubModels(solve, solver.can_explore))
+    def assemble(self, abstraction: Abstraction | None, narrowest_aim: float) -> SubModels:
+        settings = self._plan.settings
+        reopen = partial(open_pool, self.states.generator, settings, RunMonitor(None, None, None), "block")
+        return assemble_on(self.states, abstraction, narrowest_aim, reopen, keeps_scheduler=settings.keeps_scheduler)
+
+    def unexplored_states(self) -> Indices:
+        return np.zeros(0, np.int64)  # that graph has rows only for the states with a choice
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        checkpoint.restore_on(self.states)
+
+    def commit_round(self, checkpoint: Checkpoint, state: RunState, reached: Progress) -> None:
+        checkpoint.commit_round_of(self.states, state, reached)

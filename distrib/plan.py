@@ -14,7 +14,7 @@ from subreach.explore.strategies.closed_classes import says_little, towards_clos
 from subreach.explore.strategies.interface import Strategy
 from subreach.explore.strategies.registry import STRATEGIES
 from subreach.model.definition import ModelDefinition
-from subreach.model.language.measures import Next, RewardAt, RewardUpTo
+from subreach.model.language.measures import Next, RewardAt, RewardUpTo, Until
 from subreach.model.language.properties import Formula, Property
 from subreach.runtime.errors import InputError, UnsupportedError
 from subreach.solver.interface import Bounds
@@ -33,7 +33,9 @@ _WIDEST_SAMPLED_RANGE = 2.0**52
 _NO_FINITE_FRINGE = "what an unexplored state can earn has no finite bound, so states are explored breadth-first"
 _NEEDS_ALL_STATES = 'the whole model is needed: a filter picks among all reachable states, unless it is over "init"'
 _NO_TABLE = "only the adaptive solver lists states, so this is the result of the start alone"
-_STAYS_ON_THE_HEAD = "solving on the head: the workers solve only values of time-bounded reachability"
+_STAYS_ON_THE_HEAD = (
+    "solving on the head: the workers solve only the value of one operator with a time bound, from the initial states"
+)
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,8 @@ class Plan:
     def first_roles(self) -> tuple[Role, ...]:
         """The workers that are needed from the start."""
         if self.solve_on == "workers":
-            return "block", "shard"
-        return ("shard",) if self.explores_everything else ("sampler", "shard")
+            return ("block",)
+        return () if self.explores_everything else ("sampler", "shard")
 
     @property
     def first_bounds(self) -> Bounds:
@@ -186,12 +188,13 @@ def _fringe_sides(model: ModelDefinition, prop: Property, settings: CheckSetting
 
 
 def _place_to_solve(prop: Property, settings: CheckSettings) -> SolveOn:
-    if not prop.is_time_bounded_reachability or settings.solver != "adaptive":
+    is_timed = isinstance(prop.measure, Until | RewardAt | RewardUpTo) and prop.time_bound < math.inf
+    if not is_timed or settings.solver != "adaptive":
         return "head"
-    if prop.is_qualitative:
-        return "head"  # a threshold at 0 or 1 is decided from the whole graph
-    if prop.is_negated and settings.relative and settings.solve_on == "auto":
-        return "head"  # only there does a tiny chance of staying safe keep its digits
+    if prop.is_qualitative or prop.is_checked_by_state or prop.over_starts == "count":
+        return "head"  # these compare the values of single states with a threshold
+    if prop.filter and prop.filter.states is not None:
+        return "head"  # finding the filter's states has shown that the whole model fits there
     return cast(SolveOn, settings.solve_on)
 
 

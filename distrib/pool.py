@@ -41,11 +41,8 @@ class Pool(Protocol):
     def publish_index(self, index: KeyIndex) -> Any:
         """Does what `publish` does, for an index that only grows: its earlier keys do not travel again."""
 
-    def misplaced_partitions(self) -> list[int]:
-        """Takes in the machines that have joined, and returns the partitions that should move to them."""
-
-    def reassign(self, partitions: Iterable[int]) -> None:
-        """Moves partitions to the shards that have the fewest. Those know nothing of them yet."""
+    def spread_partitions(self) -> None:
+        """Takes in the machines that have joined, so that their shards get partitions too."""
 
     def run(self, role: Role, method: str, tasks: Iterable[Task]) -> Iterator[Any]:
         """Calls a method of this role's workers once for each task, and gives the results in any order.
@@ -61,19 +58,35 @@ class BlocksLostError(Exception):
     """A block has failed, and the others have been ended with it."""
 
 
+class Blocks(Protocol):
+    """Workers that each own a part of the states, and talk to each other."""
+
+    def publish(self, value: Any) -> Any: ...
+
+    def gather_blocks(self) -> int:
+        """Waits for the blocks that can be had, introduces them to each other, and returns their number."""
+
+    def has_new_blocks(self) -> bool:
+        """Whether there are more by now."""
+
+    def on_blocks(self, method: str, tasks: Sequence[Task]) -> list[Any]:
+        """Runs one task on each block, all at once. Raises BlocksLostError."""
+
+
 @runtime_checkable
-class Cluster(Pool, Protocol):
+class Cluster(Pool, Blocks, Protocol):
     """Workers in other processes."""
 
     @property
     def memory(self) -> float:
         """The bytes that they have together."""
 
-    def gather_blocks(self) -> int:
-        """Waits for the blocks that can be had, introduces them to each other, and returns their number."""
+    @property
+    def cpus(self) -> int:
+        """How many this job could have."""
 
-    def on_blocks(self, method: str, tasks: Sequence[Task]) -> list[Any]:
-        """Runs one task on each block, all at once. Raises BlocksLostError."""
+    def can_start_blocks(self) -> bool:
+        """Waits for those that have a CPU, and tells whether there are any."""
 
 
 class LocalPool:
@@ -92,10 +105,7 @@ class LocalPool:
     def publish_index(self, index: KeyIndex) -> Any:
         return index
 
-    def misplaced_partitions(self) -> list[int]:
-        return []
-
-    def reassign(self, partitions: Iterable[int]) -> None:
+    def spread_partitions(self) -> None:
         return None
 
     def _worker(self, role: Role) -> Sampler | Shard:

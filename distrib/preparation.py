@@ -43,8 +43,8 @@ class PreparedModel:
 
     reduced: ReducedModel
     fringe_bound: FringeBound
-    graph: Graph  # of the initial states alone, unless an earlier property has completed it
-    is_graph_needed_later: bool
+    generator: NextStateGenerator
+    shared: SharedGraph  # its graph is of the initial states alone, unless an earlier property has completed it
 
 
 def _reachable_where(model: ModelDefinition, condition: Expr, max_states: int | None) -> Keys:
@@ -106,4 +106,4 @@ def prepare(reduced: ReducedModel, plan: Plan, shared: SharedGraph) -> PreparedM
         graph = Graph(interruptible(compile_generator), model.initial, plan.settings.thread_count)
         shared.graph = graph
         shared.explored_for = explored_for
-    return PreparedModel(reduced, fringe_bound, graph, shared.is_needed_later)
+    return PreparedModel(reduced, fringe_bound, graph.generator, shared)

@@ -35,5 +35,7 @@ class CheckSettings(Placement):
     nsim: int | None = None
     seed: int = 0
     max_states: int | None = None
+    # Whether the scheduler will be written out. Workers otherwise send none. It is no keyword or flag.
+    keeps_scheduler: bool = field(default=False, metadata={"is_internal": True})
     # Tests force an integrator with this. It is no keyword or flag.
     integrator: type[Integrator] | None = field(default=None, metadata={"is_internal": True})

@@ -40,7 +40,7 @@ from .mass_queue import (
 # Why the kernel has returned, unless for a FAULT.
 _QUEUE_IS_EMPTY = 0
 _NEEDS_QUEUE_ROOM = 1
-_AT_FRINGE_STATE = 2  # that is beyond the limit, has no room, or is in a batch for the shards
+_AT_FRINGE_STATE = 2  # that is beyond the limit, has no room, or is in a batch for the threads
 
 _LATE_DISCOUNT = 0.6  # per jump that is expected only after the time bound
 _SMALLEST_GAP = 1e-200
@@ -154,15 +154,14 @@ class BestFirst:
         self._graph = graph
         self._time_bound = time_bound
         self._guide = guide
-        self._queue = empty_queue(graph.states, len(hits.state), graph.number_type)
+        self._queue = empty_queue(graph.states, len(hits.state))
         times = hits.time / (time_bound or 1.0)
         _seed(graph.arrays, self._queue, hits.state, hits.probability, times, passes_explored)
 
     def expand(self, explored_limit: int) -> None:
         """Goes on until the graph has so many explored states, or no state has mass."""
         graph = self._graph
-        if graph.shards is None:
-            graph.build_index()
+        graph.build_index()
         while True:
             graph.poll()
             status = self._expand_one_by_one(min(explored_limit, graph.explored + graph.piece))
@@ -171,7 +170,6 @@ class BestFirst:
             if status == _AT_FRINGE_STATE:
                 if graph.explored >= explored_limit:
                     return
-                graph.begin_batch()
                 if self._queue.counters[BATCH_LEFT] >= graph.widest_own_batch:
                     states = rest_of_batch(self._queue, most=min(graph.slice, explored_limit - graph.explored))
                     graph.expand(graph.keys[states])

@@ -1,21 +1,22 @@
 """The explored states and their fringe: a growing Automaton with a key per state.
 
 States are numbered as they are first seen. Adding the same states in the same order therefore rebuilds the same
-graph, whether this process expands them or the shards do. That is what makes a result independent of the workers,
-and a resumed run end like an undisturbed one.
+graph, on any number of threads. That is what makes a resumed run end like an undisturbed one.
 """
 
 from contextlib import closing
-from typing import Any, Protocol
+from copy import copy
+from typing import Protocol
 
 import numpy as np
 
 from subreach.model.generator.next_state import STATES_PER_PIECE, THREADED_BATCH, NextStateGenerator
-from subreach.model.rows import INSTANT, UNEXPLORED, Rows, key_order
-from subreach.runtime.arrays import Array, Indices, Keys, Mask, enlarged
+from subreach.model.rows import INSTANT, TIMED, UNEXPLORED, Rows, key_order
+from subreach.runtime.arrays import Array, Indices, Keys, enlarged
 from subreach.runtime.cancellation import poll
 from subreach.runtime.machine import stop_keeping_freed_memory
-from subreach.solver.submodel.automaton import ROOT, Automaton
+from subreach.solver.submodel.automaton import ROOT, Automaton, assign_choices
+from subreach.solver.submodel.border import Border
 from subreach.solver.submodel.weights import Weights, new_dictionary, with_room
 
 from .graph_kernels import (
@@ -25,33 +26,41 @@ from .graph_kernels import (
     CURSOR,
     EXPLORED,
     FRINGE,
-    Discovery,
-    Expansion,
     GraphArrays,
-    add_expansion,
     add_rows,
+    add_states,
     expand_in_order,
 )
 from .keyset import MOST_KEYS, KeyIndex, KeySet
 
 SLICE = 200_000  # states between two looks at the limits
 _COSTLY_SLICE = SLICE // 5  # for a costly generator, whose slices this process takes in pieces
-WIDE_BATCH = 10_000  # states; fewer are not worth the messages to the shards
-_STATES_PER_MESSAGE = 100_000  # that many keys are indexed in the time that the shards take for a narrow batch
 NEVER = 1 << 62  # a number of states that no run reaches
 _HUGE_GRAPH = 5_000_000  # states
 _MOST_CHOICES = 2**31
-_USUAL_BRANCHES = 8.0  # of a state; a guess until some are explored
+USUAL_BRANCHES = 8.0  # of a state; a guess until some are explored
 
 
-class Shards(Protocol):
-    """Workers that own the keys, by partition."""
+class ExploredSet(Protocol):
+    """What can be asked of a run's states wherever they are: in a `Graph`, or spread over workers."""
 
-    def expand(self, graph: "Graph", keys: Keys) -> None:
-        """Expands these states, and adds them with `add_expansion`."""
+    @property
+    def generator(self) -> NextStateGenerator: ...
 
-    def discover(self, graph: "Graph", states: Indices) -> None:
-        """Expands fringe states whose rows nobody will read, and adds their successors with `add_discovery`."""
+    @property
+    def initial(self) -> Keys: ...
+
+    @property
+    def explored(self) -> int: ...
+
+    @property
+    def fringe(self) -> int: ...
+
+    @property
+    def branches_per_state(self) -> float: ...
+
+    def sample(self, size: int) -> Keys:
+        """Returns about so many of the explored states, evenly spread. The same run always gives the same."""
 
 
 def _arrays_of_the_root(known: KeyIndex, initial_states: int) -> GraphArrays:
@@ -88,9 +97,6 @@ def _row_of_the_root(initial: Keys) -> Rows:
 class Graph:
     """The states that a run has seen. It holds the rows of the explored ones, and so can be solved in this process."""
 
-    most_states = MOST_KEYS
-    can_revisit = True  # whether a search can pass through states that were explored in an earlier batch
-
     def __init__(
         self, generator: NextStateGenerator, initial: Keys, threads: int = 1, *, is_auxiliary: bool = False
     ) -> None:
@@ -101,9 +107,8 @@ class Graph:
         self._threads = threads if generator.is_costly else 1
         self.slice = _COSTLY_SLICE if generator.is_costly else SLICE  # the most states of a batch
         self.piece = STATES_PER_PIECE if generator.is_costly else SLICE  # the most that one call of a kernel expands
-        self.shards: Shards | None = None
+        self.border: Border | None = None  # if it is one part of a run's states, and ready to be solved
         self._is_closed = False
-        self._narrow_batches = 0  # that the shards have taken since the index was dropped
         self._keys = KeySet(generator.words, reserved=1)  # the root has no key
         self.arrays = _arrays_of_the_root(self._keys.index, len(initial))  # for kernels; others use the methods
         self.make_room(len(initial) + 1)
@@ -133,18 +138,13 @@ class Graph:
         return self._keys.capacity
 
     @property
-    def number_type(self) -> np.dtype[Any]:
-        """The integer type that holds a state's number."""
-        return self.arrays.automaton.target.dtype
-
-    @property
     def is_complete(self) -> bool:
         """Whether it holds every state before the goal with its rows, so that another property can use it."""
         return not (self.fringe or self._is_closed)
 
     @property
     def branches_per_state(self) -> float:
-        return len(self.automaton.target) / self.explored if self.explored else _USUAL_BRANCHES
+        return len(self.automaton.target) / self.explored if self.explored else USUAL_BRANCHES
 
     @property
     def keys(self) -> Keys:
@@ -175,7 +175,7 @@ class Graph:
 
     def order(self) -> Indices:
         """Returns the root, and then all states by key."""
-        order: Indices = np.zeros(self.states, np.int32 if self.states <= MOST_KEYS else np.int64)
+        order: Indices = np.zeros(self.states, np.int32)
         np.add(key_order(self.keys[1:]), 1, out=order[1:], casting="unsafe")
         return order
 
@@ -186,6 +186,18 @@ class Graph:
 
     def explored_keys(self, since: int = 0) -> Keys:
         return self.keys[self.explored_states[since:]]
+
+    def sample(self, size: int) -> Keys:
+        return self.keys[self.explored_states[:: max(1, self.explored // size)]]
+
+    @property
+    def moving_states(self) -> Indices:
+        """The states that have the choices which the model gives them. The root and ghosts are not among them."""
+        moves = self.kind >= TIMED
+        moves[ROOT] = False
+        if self.border:
+            moves[self.border.all_ghosts] = False
+        return np.flatnonzero(moves)
 
     def choice_counts(self, states: Indices) -> Indices:
         return self.arrays.automaton.end[states] - self.arrays.automaton.first[states]
@@ -221,7 +233,6 @@ class Graph:
         if not self._keys.is_indexed:
             self._keys.build_index()
             self.arrays = self.arrays._replace(known=self._keys.index)
-            self._narrow_batches = 0
 
     def release_rows(self) -> None:
         """Gives back the transitions of all states but the root. Keys, kinds and numbers of choices stay."""
@@ -236,14 +247,46 @@ class Graph:
         self.arrays = self.arrays._replace(automaton=automaton, dictionary=new_dictionary(1))
         self.arrays.counters[CHOICES] = count
 
-    def begin_batch(self) -> None:
-        """Prepares for expanding a batch of states. A graph that keeps its rows has nothing to do."""
+    def overwrite_rows(self) -> None:
+        """Lets the next rows take the place of all so far, for a search that wants only the keys."""
+        self._is_closed = True
+        self.arrays.counters[CHOICES] = len(self.initial)
+        self.arrays = self.arrays._replace(dictionary=new_dictionary(1))
+
+    def numbered_by_key(self, ghosts: Indices, *, is_last_use: bool) -> tuple["Graph", Indices]:
+        """Returns a closed graph whose states are numbered in the order of their keys, and each state's number in it.
+
+        The fringe states in `ghosts` become timed ones without branches. On its last use, this graph is spoilt.
+        """
+        self.make_room()
+        if is_last_use:
+            self.close()
+        order = self.order()
+        number = np.empty_like(order)
+        number[order] = np.arange(len(order), dtype=order.dtype)
+        old = self.automaton
+        target = old.target if is_last_use else np.empty_like(old.target)
+        for first in range(0, len(target), SLICE):
+            target[first : first + SLICE] = number.take(old.target[first : first + SLICE])
+        branch_start = self.arrays.automaton.branch_start[: old.choices + 2]  # with one more choice, for all ghosts
+        branch_start[-1] = branch_start[-2]
+        branch_start = branch_start if is_last_use else branch_start.copy()
+        automaton = Automaton(old.kind[order], old.first[order], old.end[order], branch_start, target, old.weight)
+        assign_choices(automaton, number[ghosts], TIMED, first=np.array(old.choices), counts=1)
+
+        graph = copy(self)
+        graph._keys = KeySet.without_index(self.keys[order])
+        graph.arrays = self.arrays._replace(automaton=automaton, counters=self.arrays.counters.copy())
+        graph.arrays.counters[CHOICES] += 1
+        graph.arrays.counters[FRINGE] -= len(ghosts)
+        graph.close()
+        return graph, number
 
     def make_room(self, branches: int = 0) -> None:
         """Makes room for one more state, however wide, or for so many branches. Unwritten memory costs nothing."""
         more = max(branches, self.generator.program.source.widest_state) + 2
         choices = int(self.arrays.counters[CHOICES])
-        if choices + more >= _MOST_CHOICES or self.states + more > self.most_states:
+        if choices + more >= _MOST_CHOICES or self.states + more > MOST_KEYS:
             raise MemoryError
         if self.states + more > self.capacity:
             self.arrays = self.arrays._replace(known=KeySet(1).index)  # lets the old slots go first
@@ -287,66 +330,28 @@ class Graph:
             self.make_room()
             done = self._add_while_there_is_room(rows, first=done, is_root=False)
 
-    def add_expansion(self, expansion: Expansion, place: Indices, number_at: Indices) -> None:
-        """Adds rows whose keys the shards have looked up, so that no index is needed here."""
+    def numbers_of(self, keys: Keys) -> Indices:
+        """Returns the number of each state. Those that are new join the fringe, unless they are goals or dead ends."""
+        keys = np.ascontiguousarray(keys)
+        numbers = np.empty(len(keys), np.int64)
         done = 0
-        self.drop_index()
-        while done < len(expansion.source):
+        self.build_index()
+        while done < len(keys):
             self.make_room()
-            done = add_expansion(self.arrays, expansion, place, number_at, done)
-
-    def add_discovery(self, states: Indices, discovery: Discovery, is_new: Mask) -> None:
-        """Marks fringe states as explored without storing their rows. New keys are numbered as by `add_expansion`."""
-        self.drop_index()
-        self._append_states(discovery.keys[is_new], discovery.status[is_new])
-        self.arrays.automaton.kind[states] = discovery.kind
-        self.arrays.automaton.end[states] = discovery.choices
-        self.arrays.history[self.explored : self.explored + len(states)] = states
-        self.arrays.counters[EXPLORED] += len(states)
-        self.arrays.counters[FRINGE] -= len(states)
-
-    def _append_states(self, keys: Keys, kinds: Array) -> None:
-        """Gives the next numbers to keys that are known to be new."""
-        self.make_room(len(keys))
-        new = slice(self.states, self.states + len(keys))
-        self.arrays.known.keys[new] = keys
-        self.arrays.known.size[0] += len(keys)
-        self.arrays.automaton.kind[new] = kinds
-        self.arrays.automaton.first[new] = 0
-        self.arrays.automaton.end[new] = 0
-        self.arrays.counters[FRINGE] += np.count_nonzero(kinds == UNEXPLORED)
+            done = self.generator.checked(add_states(self.arrays, self.generator.frame, keys, numbers, done))
+        return numbers
 
     @property
     def widest_own_batch(self) -> int:
-        """A kernel of this process expands batches of fewer states, and leaves the others to `expand`."""
-        if self.shards is None:
-            widest = NEVER
-        elif self._keys.is_indexed:
-            widest = WIDE_BATCH
-        else:
-            widest = 0
-        return min(widest, THREADED_BATCH) if self._threads > 1 else widest
-
-    def _takes_narrow_batch_itself(self) -> bool:
-        """Counts a narrow batch, and tells whether it is cheaper here than on the shards.
-
-        Without an index, such batches go to the shards until that has cost as much as a new index.
-        """
-        self._narrow_batches += 1
-        is_cheaper = self._keys.is_indexed or self._narrow_batches * _STATES_PER_MESSAGE > self.states
-        return is_cheaper and self.states < MOST_KEYS // 2
+        """One kernel expands batches of fewer states, and leaves the others to the threads of `expand`."""
+        return THREADED_BATCH if self._threads > 1 else NEVER
 
     def expand(self, keys: Keys) -> None:
-        """Explores these states in order, unless they are explored already. Their rows stay until the next call."""
-        self.begin_batch()
-        is_cheaper_here = len(keys) < WIDE_BATCH and self._takes_narrow_batch_itself()
-        if self.shards is None or is_cheaper_here:
-            with closing(self.generator.expand_on_threads(keys, self._threads)) as pieces:
-                for rows in pieces:
-                    self.add(rows)
-                    self.poll()
-        elif len(keys):
-            self.shards.expand(self, keys)
+        """Explores these states in order, unless they are explored already."""
+        with closing(self.generator.expand_on_threads(keys, self._threads)) as pieces:
+            for rows in pieces:
+                self.add(rows)
+                self.poll()
 
     def expand_all(self, keys: Keys) -> None:
         """Explores any number of states, a batch at a time."""
@@ -366,54 +371,14 @@ class Graph:
 
     def _expand_one_by_one(self, explored_limit: int) -> None:
         """Goes on breadth-first in a kernel, which also stops once the fringe is wide enough for a batch."""
-        self.begin_batch()
         self.build_index()
         self.make_room()
         status = expand_in_order(self.arrays, self.generator.frame, explored_limit, self.widest_own_batch)
         self.generator.checked(status)
 
     def _expand_next_batch(self, most_states: int) -> None:
-        """Goes on breadth-first with a batch, which threads or shards expand."""
+        """Goes on breadth-first with a batch, which threads expand."""
         begin = int(self.arrays.counters[CURSOR])
         end = min(self.states, begin + most_states)
-        self._expand_fringe_states(begin + np.flatnonzero(self.kind[begin:end] == UNEXPLORED))
+        self.expand(self.keys[begin + np.flatnonzero(self.kind[begin:end] == UNEXPLORED)])
         self.arrays.counters[CURSOR] = end
-
-    def _expand_fringe_states(self, states: Indices) -> None:
-        self.expand(self.keys[states])
-
-
-class GraphWithoutRows(Graph):
-    """The graph of a run that is solved on the workers, which make their own rows. It holds those of one batch only."""
-
-    most_states = NEVER
-    can_revisit = False
-
-    def __init__(self, graph: Graph) -> None:
-        """Takes the states over from `graph`, in which only keys and numbers of choices can still be read."""
-        self._branches_per_state = graph.branches_per_state
-        graph.release_rows()
-        vars(self).update(vars(graph))
-        # Numbers get 64 bits, as no matrix limits them.
-        automaton = self.arrays.automaton._replace(target=self.arrays.automaton.target.astype(np.int64))
-        history = self.explored_states.astype(np.int64)
-        self.arrays = self.arrays._replace(automaton=automaton, history=history)
-
-    @property
-    def automaton(self) -> Automaton:
-        raise AssertionError("the rows of these states are on the workers")
-
-    @property
-    def branches_per_state(self) -> float:
-        return self._branches_per_state
-
-    def begin_batch(self) -> None:
-        """Lets the next rows overwrite those of the last batch."""
-        self.arrays.counters[CHOICES] = len(self.initial)
-        self.arrays = self.arrays._replace(dictionary=new_dictionary(1))
-
-    def _expand_fringe_states(self, states: Indices) -> None:
-        if self.shards and len(states) >= WIDE_BATCH:
-            self.shards.discover(self, states)
-        else:
-            super()._expand_fringe_states(states)

@@ -2,10 +2,8 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from subreach.model.generator import frame as fr
-from subreach.model.generator.keys import copy_key, hash_key
+from subreach.model.generator.keys import hash_key
 from subreach.model.rows import UNEXPLORED, Rows
 from subreach.runtime.arrays import Array, Indices, Keys
 from subreach.runtime.intrinsics import address_of, float64_at, int64_at
@@ -27,6 +25,7 @@ COUNTERS = 5
 EXPANDED = 0
 NO_ROOM = 1
 
+_AHEAD = 12  # slots are fetched this many keys early
 NOT_LAZY = False  # asks the generator for the targets of all branches at once
 
 
@@ -40,29 +39,6 @@ class GraphArrays(NamedTuple):
     counters: Indices
 
 
-class Expansion(NamedTuple):
-    """The rows of some states, in which each state is a position among `keys`."""
-
-    keys: Keys  # distinct, by partition
-    partition_start: Indices
-    status: Array  # int8[keys]: GOAL, ABSORBING or UNEXPLORED
-    source: Indices  # int32[rows]
-    kind: Array  # int8[rows]
-    choice_start: Indices
-    branch_start: Indices
-    target: Indices  # int32[branches]
-    weight: Array
-
-
-class Discovery(NamedTuple):
-    """All that a graph without rows keeps of an expansion."""
-
-    kind: Array  # int8[rows]
-    choices: Array  # [rows]: how many
-    keys: Keys  # the distinct successors that are not among the rows, in the order in which they appear
-    status: Array  # int8[keys]
-
-
 class _Row(NamedTuple):
     """The choices of one state, without their targets."""
 
@@ -73,8 +49,8 @@ class _Row(NamedTuple):
 
 
 @inline
-def _row_at(rows: Any, number: int) -> _Row:
-    """Returns one row of `Rows` or of an `Expansion`."""
+def _row_at(rows: Rows, number: int) -> _Row:
+    """Returns one of the rows."""
     first = rows.choice_start[number]
     return _Row(
         rows.kind[number],
@@ -214,33 +190,15 @@ def add_rows(arrays: GraphArrays, frame: Array, rows: Rows, first: int, is_root:
     return len(rows.keys)
 
 
-@inline
-def _state_at(arrays: GraphArrays, expansion: Expansion, place: Indices, number_at: Indices, position: int) -> int:
-    """Returns the number of the state at this position among the expansion's keys. A new state is added."""
-    at = np.uint64(place[np.uint64(position)])
-    if number_at[at] == ROOT:
-        state = arrays.known.size[0]
-        number_at[at] = state
-        arrays.known.size[0] += 1
-        copy_key(key_address(expansion.keys, position), key_address(arrays.known.keys, state), expansion.keys.shape[1])
-        _init_state(arrays, state, expansion.status[position])
-    return int(number_at[at])
-
-
 @kernel
-def add_expansion(arrays: GraphArrays, expansion: Expansion, place: Indices, number_at: Indices, first: int) -> int:
-    """Adds rows as `add_rows` does, and with the same numbers, but the shards have looked the keys up.
-
-    They have given each key its `place` in `number_at`, where a state that is new still has the root's number.
-    """
-    for number in range(first, len(expansion.source)):
-        row = _row_at(expansion, number)
-        if not _fits(arrays, row):
-            return number
-        state = _state_at(arrays, expansion, place, number_at, expansion.source[number])
-        if arrays.automaton.kind[state] == UNEXPLORED:
-            shift = _append_row(arrays, state, row)
-            for branch in range(row.branch_start[0], row.branch_start[row.choices]):
-                successor = _state_at(arrays, expansion, place, number_at, expansion.target[branch])
-                arrays.automaton.target[shift + branch] = successor
-    return len(expansion.source)
+def add_states(arrays: GraphArrays, frame: Array, keys: Keys, numbers: Indices, first: int) -> int:
+    """Numbers the states from `first` on while there is room. Returns where it has stopped, or FAULT."""
+    for position in range(first, len(keys)):
+        if not _has_room(arrays, 1):
+            return position
+        if position + _AHEAD < len(keys):
+            prefetch_slot(arrays.known, hash_key(key_address(keys, position + _AHEAD), keys.shape[1]))
+        numbers[position] = _state_of(arrays, frame, key_address(keys, position))
+        if numbers[position] == fr.FAULT:
+            return fr.FAULT
+    return len(keys)

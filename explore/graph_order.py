@@ -42,6 +42,8 @@ def _have_rows(graph: Graph, keys: Keys) -> Mask:
 
 def counters_of(graph: Graph) -> tuple[Field, ...]:
     """Finds the counters from a sample of the states. The most regular one comes last."""
+    if graph.border:
+        return graph.border.counters
     layout = graph.generator.program.layout
     fields = [layout.fields[variable] for variable in layout.variables if variable.type == "int"]
     fields = [field for field in fields if field.bits > 1]

@@ -128,6 +128,13 @@ class KeySet:
             size=np.array([reserved]),
         )
 
+    @classmethod
+    def without_index(cls, keys: Keys) -> "KeySet":
+        """Makes a set of these distinct keys, which it does not copy."""
+        made = cls(keys.shape[1])
+        made.index = KeyIndex(keys, slots=np.zeros(0, np.int64), size=np.array([len(keys)]))
+        return made
+
     def __len__(self) -> int:
         return int(self.index.size[0])
 
@@ -144,7 +151,7 @@ class KeySet:
         return len(self.index.slots) > 0
 
     def drop_index(self) -> None:
-        """Frees the slots. Until `build_index`, keys can only be appended, and there is no limit to their number."""
+        """Frees the slots. Until `build_index`, no key can be added or found."""
         self.index = self.index._replace(slots=np.zeros(0, np.int64))
 
     def build_index(self) -> None:
@@ -167,7 +174,7 @@ class KeySet:
         if needed <= self.capacity:
             return
         was_indexed = self.is_indexed
-        if needed > MOST_KEYS and was_indexed:
+        if needed > MOST_KEYS:
             raise MemoryError
         self.drop_index()
         keys = np.empty((_next_power_of_two(needed), self.index.keys.shape[1]), np.int64)

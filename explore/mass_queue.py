@@ -1,11 +1,11 @@
 """A priority queue of states by their mass, with a first-in, first-out bucket for each power of two.
 
 Masses only grow. A state is queued again whenever its mass reaches a higher bucket, and its older entries are
-skipped later. A *batch* is what the top bucket holds at one moment. It is worked off whole, so the shards can expand
+skipped later. A *batch* is what the top bucket holds at one moment. It is worked off whole, so threads can expand
 it all at once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,13 +42,13 @@ class MassQueue(NamedTuple):
     counters: Indices
 
 
-def empty_queue(states: int, entries: int, number_type: np.dtype[Any]) -> MassQueue:
+def empty_queue(states: int, entries: int) -> MassQueue:
     """Returns a queue with room for so many states and entries."""
     return MassQueue(
         mass=np.empty(states),
         time=np.empty(states, np.float32),
-        state=np.empty(entries, number_type),
-        following=np.empty(entries, number_type),
+        state=np.empty(entries, np.int32),
+        following=np.empty(entries, np.int32),
         head=np.full(_BUCKETS, _NO_ENTRY),
         tail=np.full(_BUCKETS, _NO_ENTRY),
         length=np.zeros(_BUCKETS, np.int64),

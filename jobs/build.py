@@ -1,18 +1,20 @@
 """`build`: the whole reachable model as partitioned Arrow tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-import numpy as np
-
 from subreach.distrib.checkpoint import lease_waiter
-from subreach.distrib.pool import Pool, Task
-from subreach.distrib.search import Search
-from subreach.distrib.shard import Destination
-from subreach.distrib.workers import PARTITIONS, finish_writing, open_pool
+from subreach.distrib.pool import Blocks, Cluster
+from subreach.distrib.table_writer import Destination, finish_writing
+from subreach.distrib.team import Team, reading
+from subreach.distrib.thread_blocks import ThreadBlocks
+from subreach.distrib.workers import PARTITIONS, open_pool
+from subreach.explore.graph import NEVER
+from subreach.explore.parts.search import AnyOrder
 from subreach.model.definition import Model, ModelDefinition
-from subreach.model.generator.keys import indices_by_partition
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import compile_model
 from subreach.model.language.expressions import FALSE, TRUE, Expr
@@ -23,14 +25,14 @@ from subreach.storage.loading import PathLike, load_definition
 from subreach.storage.location import Location
 from subreach.storage.manifest import Part
 from subreach.storage.stored_model import readable, vocabulary
-from subreach.storage.tables import encode_keys, read_keys
 from subreach.storage.writer import StoreWriter, open_store
 
 from .explaining import showing_the_way
 from .options import JobKeywords, JobOptions, from_keywords, load_within_limits, require_count
 
 _MOST_PARTITIONS = 4096
-_MOST_SHARES = 256
+_SAVE_SECONDS = 1.0  # at least, between two saves
+_SEARCH_PER_SAVE = 20  # the search gets at least this many times as long as a save
 
 
 @dataclass(frozen=True)
@@ -47,69 +49,64 @@ class Built:
 class _Build:
     """Searches the model, saves its progress on the way, and writes the tables."""
 
-    def __init__(self, search: Search, writer: StoreWriter, pool: Pool, monitor: RunMonitor) -> None:
-        self._search = search
+    def __init__(self, team: Team, writer: StoreWriter, store: Destination, monitor: RunMonitor) -> None:
+        self._team = team
         self._writer = writer
-        self._pool = pool
+        self._store = store
         self._monitor = monitor
 
-    def resume(self, words: int) -> None:
-        """Starts from the keys that an earlier build has saved. Each has this many words."""
+    def resume(self) -> None:
+        """Starts from the keys that an earlier build has saved."""
         self._monitor.enter("resuming")
-        keys = np.concatenate([read_keys(self._writer.location, part, words) for part in self._writer.manifest.parts])
-        by_share = indices_by_partition(keys, self._search.shares)
-        self._search.resume({share: keys[positions] for share, positions in enumerate(by_share)})
+        self._team.do(reading(self._store, self._writer.manifest.parts))
 
     def _save_keys(self) -> None:
-        """Commits the keys found so far, for a later build to go on from."""
+        """Commits the keys found so far, for new blocks or a later build to go on from."""
         stem = f"search-{len(self._writer.manifest.parts):05}"
-        parts = []
-        for share, keys in self._search.unsaved_keys():
-            part, content = encode_keys(self._writer.part_name(share, stem), keys)
-            self._writer.location.write(part.name, content)
-            parts.append(part)
-        self._writer.commit(parts, content={})
+        self._writer.commit(self._team.save(self._writer, self._store, stem, "write_keys"), content={})
+        self._team.committed(self._store, self._writer.manifest.parts)
 
-    def _write_tables(self, partitions: Sequence[int], destination: Destination) -> Iterator[tuple[int, Part | None]]:
-        """Lets the shards write these partitions. One whose share has been lost meanwhile comes with None."""
+    def search(self, max_states: int | None) -> None:
+        """Searches until the blocks hold every reachable state. Raises Stop beyond `max_states`."""
+        self._monitor.enter("exploring")
+        search = AnyOrder(limit=max_states + 1 if max_states else NEVER)
+
+        def search_for_a_moment(team: Team) -> bool:
+            team.call("begin_search", search)
+            return team.search_for_a_moment(may_cut_anew=True)
+
+        def search_to_the_end(team: Team) -> None:
+            while not search_for_a_moment(team):
+                pass
+
+        next_save = time.monotonic() + _SAVE_SECONDS
+        while not self._team.ask(search_for_a_moment):
+            started = time.monotonic()
+            if started > next_save:
+                self._save_keys()
+                next_save = time.monotonic() + max(_SAVE_SECONDS, _SEARCH_PER_SAVE * (time.monotonic() - started))
+        self._team.journal.append(search_to_the_end)  # for blocks that are lost from here on
+        if max_states and self._team.explored > max_states:
+            self._save_keys()
+            raise Stop("state limit")
+
+    def write(self) -> list[Part]:
+        """Returns the table of each partition. The same states always give the same files, whoever writes them."""
+        self._monitor.enter("storing")
         count = self._writer.manifest.partitions
-        tasks = []
-        for partition in partitions:
-            share = partition % self._search.shares
-            name = self._writer.part_name(partition, "states")
-            tasks.append(Task((destination, name, share, partition, count), partition=share))
-        full_sizes = list(self._search.held)
-        for partition, size, written in self._pool.run("shard", "write_held", tasks):
-            share = partition % self._search.shares
-            self._search.note_size(share, before=size, now=size)
-            if size == full_sizes[share]:
-                [part] = finish_writing(destination.location, [written])
-                yield partition, part
-            else:
-                yield partition, None
 
-    def search_and_write(self, destination: Destination, max_states: int | None) -> list[Part]:
-        """Returns the table of each partition. If a shard is lost while they are written, the search refills it."""
-        count = self._writer.manifest.partitions
-        parts: dict[int, Part] = {}
-        while len(parts) < count:
-            self._monitor.enter("exploring")
-            self._search.finish(max_states, self._save_keys)
-            self._monitor.enter("storing")
-            missing = [partition for partition in range(count) if partition not in parts]
-            for partition, part in self._write_tables(missing, destination):
-                if part:
-                    parts[partition] = part
-                poll(done=len(parts) / count)
-        return [parts[partition] for partition in range(count)]
+        def write_tables(team: Team) -> list[Part]:
+            team.call("sort_into_partitions", count)
+            tables: list[Part] = []
+            for first in range(0, count, team.size):
+                partitions = range(first, first + team.size)
+                arguments = [(self._store, self._writer.part_name(each, "states"), each) for each in partitions]
+                for written in filter(None, team.call_each("write_partition", arguments)):
+                    tables += finish_writing(self._store.location, [written])
+                poll(done=len(tables) / count)
+            return tables
 
-
-def _share_count(partitions: int) -> int:
-    """Picks the number of shares, which divides that of the partitions.
-
-    Many are of use to workers that join later, but a layer sends a message from each share to each.
-    """
-    return max(count for count in range(1, _MOST_SHARES + 1) if partitions % count == 0)
+        return self._team.ask(write_tables)
 
 
 def _storable_labels(model: ModelDefinition) -> dict[str, Expr]:
@@ -123,16 +120,20 @@ def _build_into(
     """Explores the model into an open store, commits it, and returns its tables."""
     labels = _storable_labels(model)
     rewards = readable(model.scope.rewards)
-    partitions = writer.manifest.partitions
     generator = NextStateGenerator(compile_model(model, FALSE, TRUE, list(labels.values())))
-    with open_pool(generator, options, monitor, "shard", partitions=partitions) as pool:
-        search = Search(generator, model.initial, _share_count(partitions), pool)
-        job = _Build(search, writer, pool, monitor)
+    stored_rewards = (model.portable(), list(rewards.values())) if rewards else None
+    store = Destination(writer.location, writer.manifest.token, list(labels), stored_rewards)
+    with open_pool(generator, options, monitor, "block") as pool, ExitStack() as stack:
+        blocks: Blocks
+        if isinstance(pool, Cluster) and pool.can_start_blocks():
+            blocks = pool
+        else:
+            blocks = stack.enter_context(closing(ThreadBlocks(generator, options.thread_count)))
+        job = _Build(Team(blocks, generator, model.initial, question=None), writer, store, monitor)
         if writer.manifest.parts:
-            job.resume(generator.words)
-        stored_rewards = (model.portable(), list(rewards.values())) if rewards else None
-        destination = Destination(writer.location, writer.manifest.token, list(labels), stored_rewards)
-        parts = job.search_and_write(destination, max_states)
+            job.resume()
+        job.search(max_states)
+        parts = job.write()
         source = generator.program.source
         writer.replace(parts, vocabulary(model, source.action_names, source.widest_state, rewards))
     return parts
@@ -156,7 +157,7 @@ def build(
         model: A Model, or anything that `load` reads.
         constants, properties: As for `load`.
         out: A new folder or an s3:// URI.
-        partitions: How many tables the states are spread over, and so the most shards that can share the work.
+        partitions: How many tables the states are spread over, and so the most workers that can write them at once.
         max_states: Stop beyond this many states.
         options: workers, address, threads, time_limit, memory_limit and progress, as for `check`.
 

@@ -106,13 +106,13 @@ class _Run:
             self._reduced = reduce_for_run(model, plan, coordinator.state)
             # A stored run numbers its states by its own rounds, so it shares no graph.
             prepared = prepare(self._reduced, plan, SharedGraph(shared.is_needed_later) if checkpoint else shared)
-            generator = prepared.graph.generator
+            generator = prepared.generator
             pool = stack.enter_context(open_pool(generator, self._options, self._monitor, *plan.first_roles))
             space = StateSpace(plan, prepared, pool, checkpoint, self._monitor)
             try:
                 coordinator.run(space)
             finally:
-                self._explored = space.graph.explored
+                self._explored = space.states.explored
 
     def _open_checkpoint(self, stack: ExitStack) -> Checkpoint | None:
         model = self._model

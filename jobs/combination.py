@@ -146,5 +146,5 @@ def check_combination(
     with ExitStack() as stack:
         # One cluster serves all parts. If its start is stopped, the first part stops as well.
         with suppress(Stop), monitor.running():
-            stack.enter_context(ray_session(options.workers, options.address))
+            stack.enter_context(ray_session(options.workers, options.address, is_quiet=options.progress is None))
         return _refine(formula, options, check_part)

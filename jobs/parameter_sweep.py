@@ -258,7 +258,9 @@ def _points(groups: Iterator[_Batch], options: CheckOptions, sweep_monitor: RunM
             if on_ray is None and questions and not is_only_point:
                 with monitor.running():
                     monitor.enter("starting workers")
-                    on_ray = stack.enter_context(ray_session(options.workers, options.address))
+                    on_ray = stack.enter_context(
+                        ray_session(options.workers, options.address, is_quiet=options.progress is None)
+                    )
                 if on_ray and questions[0].can_run_on_worker:
                     remaining = itertools.chain([group], (later.entries for later in groups))
                     yield from _checked_on_workers(remaining, options, sweep_monitor)

@@ -133,7 +133,7 @@ def join_workers(stack: ExitStack, options: SimulateOptions, monitor: RunMonitor
     """Starts or joins Ray, if the options ask for that, for as long as `stack` is open."""
     with suppress(Stop), monitor.running():  # the simulation then stops as well, and says why
         monitor.enter("starting workers")
-        stack.enter_context(ray_session(options.workers, options.address))
+        stack.enter_context(ray_session(options.workers, options.address, is_quiet=options.progress is None))
 
 
 def answer(question: Question, options: SimulateOptions, monitor: RunMonitor) -> Estimate:

@@ -51,6 +51,11 @@ class RunMonitor:
     def seconds(self) -> float:
         return time.monotonic() - self._started
 
+    @property
+    def is_quiet(self) -> bool:
+        """Whether the caller wants to hear nothing but the result."""
+        return self._progress is None
+
     def free_memory(self) -> float:
         """Gives the bytes that the run may still take."""
         return free_memory(self.memory_limit, beside_ray=self.beside_ray)

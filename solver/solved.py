@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from subreach.runtime.arrays import Array
-from subreach.solver.algorithms.hitting import Border, FringeHits, fringe_hits, row_visits
+from subreach.solver.algorithms.hitting import FringeHits, fringe_hits, row_visits
 from subreach.solver.schedulers.policy import Policy, StateMapping
 from subreach.solver.schedulers.switches import without_idle_switches
 from subreach.solver.submodel.matrix import SubModel
@@ -61,7 +61,6 @@ class SolvedSubModel:
     state_mapping: StateMapping
     query: Query
     solution: Solution
-    is_one_block: bool = False  # of a sub-model on the workers; a policy cannot be checked on one block alone
 
     is_in_this_process = True
 
@@ -88,7 +87,7 @@ class SolvedSubModel:
     def _achieving_policy(self) -> Policy:
         """The policy by node that is handed out."""
         recorded = self._recorded_policy(optimistic=False)
-        if self.is_one_block:
+        if self.submodel.border:  # another policy cannot be checked on one part alone
             return recorded
         return without_idle_switches(self.submodel, self.query, self.solution, recorded)
 
@@ -96,11 +95,11 @@ class SolvedSubModel:
         by_node = self._recorded_policy(optimistic=True) if optimistic else self._achieving_policy
         return self.state_mapping.translate(by_node, self.query.time_bound)
 
-    def fringe_hits(self, off_policy_share: float, border: Border | None = None) -> FringeHits:
+    def fringe_hits(self, off_policy_share: float) -> FringeHits:
         visits = self.solution.hits
         if visits is None:
             policy = self._recorded_policy(optimistic=True)
-            visits = row_visits(self.submodel, policy, self.query, off_policy_share, border)
+            visits = row_visits(self.submodel, policy, self.query, off_policy_share)
         return fringe_hits(self.submodel, visits)
 
     def decision_visits(self) -> tuple[Array, Array]:

@@ -14,14 +14,13 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 import ray
-from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from subreach.distrib.pool import Role
 from subreach.model.generator.program import Program
 from subreach.runtime.errors import ResourceError
 
-from .actors import MAIL_THREAD, SubreachBlock, SubreachSampler, SubreachShard
+from .actors import SubreachBlock, SubreachSampler, SubreachShard
 from .session import is_private, worker_environment
 
 START_SECONDS = 20  # how long an actor with a free CPU is waited for
@@ -91,15 +90,13 @@ class ActorManager:
         self._classes = {
             "sampler": ray.remote(num_cpus=1)(SubreachSampler),
             "shard": ray.remote(num_cpus=0)(SubreachShard),
-            "block": ray.remote(num_cpus=1, concurrency_groups={MAIL_THREAD: 1})(SubreachBlock),
+            "block": ray.remote(num_cpus=1)(SubreachBlock),
         }
         self.roles: set[Role] = set()
         self.actors: list[Actor] = []
         self.pending: dict[Any, Actor | str] = {}  # by reference: an actor that starts, or a node that is checked
         self._cpus: dict[str, int] = {}  # in all, of each usable node
         self._recent_changes: list[_CpuChange] = []
-        self._reservations: list[Any] = []  # placement groups of one CPU each
-        self._has_asked_for_cpus = False
         self._verified: dict[str, bool] = {}  # by node: whether its version fits; False while that is being checked
         self._failed_starts: Counter[str | None] = Counter()  # by node, where that is known
         self.last_failure = "no node has a free CPU"
@@ -110,6 +107,12 @@ class ActorManager:
         """The program with its tables inside, for a node that cannot see their store."""
         assert self._program
         return ray.put(self._program.portable())
+
+    @property
+    def cpus(self) -> int:
+        """How many CPUs this job could have, as of the last refresh."""
+        in_all = sum(self._cpus.values())
+        return min(in_all, self._most_workers or in_all)
 
     def _all(self, role: Role) -> list[Actor]:
         return [actor for actor in self.actors if actor.role == role]
@@ -164,8 +167,6 @@ class ActorManager:
 
     def _add_workers(self, role: Role) -> None:
         """Starts samplers or blocks, which take a CPU each."""
-        self._has_asked_for_cpus = True
-        self._cancel_reservations()
         if self._failed_starts[None] >= _STARTS_PER_NODE * max(1, len(self._cpus)):
             return
         vacant = sum(self._cpus.values()) - len(self.active(role))
@@ -197,15 +198,6 @@ class ActorManager:
             self.actors.append(actor)
             self._check_version(node)
             self._start(actor, self._program_ref)
-        if self._most_workers and not (self._has_asked_for_cpus or is_private()):
-            # A job of shards alone has no actor that an autoscaler would add a CPU for.
-            self._has_asked_for_cpus = True
-            self._reservations = [placement_group([{"CPU": 1}]) for _ in range(self._most_shards)]
-
-    def _cancel_reservations(self) -> None:
-        while self._reservations:
-            remove_placement_group(self._reservations.pop())
-            self._note_cpu_change(freed=1)
 
     def _check_version(self, node: str) -> None:
         """Asks a node for its version of subreach, unless that was done or the node is this machine."""
@@ -236,8 +228,6 @@ class ActorManager:
         self.roles.discard(role)
         for actor in reversed(self._all(role)):  # the queued ones first, or they would get the others' CPUs
             self.remove(actor)
-        if role == "shard":
-            self._cancel_reservations()
 
     def _verify(self, node: str, ref: Any) -> None:
         """Takes in a node's version. Raises ResourceError if it is not ours."""

@@ -2,11 +2,9 @@
 
 import os
 import pickle
-import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import ray
 
@@ -17,18 +15,15 @@ from subreach.distrib.shard import Shard
 from subreach.explore.keyset import KeyIndex, KeySet
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import Program
-from subreach.runtime.cancellation import Stop
+from subreach.runtime.cancellation import Stop, cancelled_by
 from subreach.runtime.errors import SubreachError
+from subreach.runtime.monitor import RunMonitor
+from subreach.runtime.peers import Peers
 from subreach.storage.stored_model import StoredTable
 
 # Ray sends a smaller argument with its call. A larger one takes a slow detour through both nodes' object stores.
 INLINE_BYTES = 96_000
 MOST_BYTES_IN_PIECES = 2_000_000  # from here on the detour is as fast
-
-MAIL_THREAD = "mail"  # a concurrency group, in Ray's terms
-_RESENDS = 5  # of a message whose connection broke
-_MOST_UNCONFIRMED = 256  # messages
-_CONFIRM_SECONDS = 0.5  # after waiting this long for a message, a block checks that its own have arrived
 
 
 def in_pieces(message: Any) -> list[bytes]:
@@ -110,70 +105,37 @@ class SubreachShard(Host):
     """A shard's actor."""
 
 
-class _Address(NamedTuple):
-    """Tells one message between blocks from all others."""
-
-    team: int  # which gathering of blocks it belongs to
-    exchange: int  # which call of `exchange` since then
-    sender: int
-
-
 class SubreachBlock(Host):
-    """Runs one call at a time, as a `Host` must, while a second thread takes in the messages of other blocks.
+    """A block's actor. It reaches the other blocks by Flight, and not through Ray.
 
-    Ray sends a message again if its connection breaks. If it still does not arrive, the sender's call fails, and the
-    coordinator ends all blocks, among them the one that waits for it.
+    If a message cannot arrive, the sender's call fails, and the coordinator ends all blocks, among them the one that
+    waits for it.
     """
 
     def __init__(self) -> None:
-        self._mail: dict[_Address, Any] = {}
-        self._arrival = threading.Condition()
-        self._unconfirmed: deque[Any] = deque()  # the results of `deliver`, oldest first
+        from subreach.distrib.flight import FlightPost, MailServer
 
-    def connect(self, team: int, number: int, handles: Sequence[Any]) -> None:
-        """Makes this actor block `number` among `handles`, and the `Peers` of its own worker."""
-        self.number = number
-        self.count = len(handles)
-        self._handles = handles
-        self._team = team
-        self._exchanges = 0
-        self._workers["block"].peers = self
-        with self._arrival:
-            self._mail.clear()  # a message that was sent again may have arrived twice
+        self._server = MailServer(ray.util.get_node_ip_address())
+        self._post: FlightPost | None = None
+        self._monitor = RunMonitor(time_limit=None, memory_limit=None, progress=None)
+        self._monitor.beside_ray = True
+
+    def address(self) -> str:
+        return self._server.address
+
+    def connect(self, number: int, addresses: Sequence[str], secret: str, memory_limit: float | None) -> None:
+        """Makes this actor block `number` of a new team."""
+        from subreach.distrib.flight import FlightPost
+
+        if self._post:
+            self._post.close()
+        self._post = FlightPost(number, addresses, secret)
+        self.peers = Peers(number, len(addresses), self._server.mailbox_for(secret), self._post)
+        self._workers["block"].peers = self.peers
+        self._monitor.memory_limit = memory_limit
 
     def call(self, role: Role, method: str | Callable[..., Any], *args: Any) -> Any:
-        result = super().call(role, method, *args)
-        self._confirm(len(self._unconfirmed))
+        with cancelled_by(self._monitor):
+            result = super().call(role, method, *args)
+        self.peers.finish()
         return result
-
-    @ray.method(concurrency_group=MAIL_THREAD, max_task_retries=_RESENDS)  # type: ignore[untyped-decorator]
-    def deliver(self, address: _Address, *pieces: bytes) -> None:
-        """Takes in a message from another block."""
-        message = _from_pieces(pieces)
-        with self._arrival:
-            self._mail[address] = message
-            self._arrival.notify()
-
-    def _confirm(self, count: int) -> None:
-        """Waits until the oldest `count` messages have arrived. Raises Ray's error for one that is lost."""
-        if count:
-            ray.get([self._unconfirmed.popleft() for _ in range(count)])
-
-    def exchange(self, outgoing: Mapping[int, Any], senders: Iterable[int]) -> dict[int, Any]:
-        """Sends a message to some blocks, and waits for one from each of `senders`."""
-        self._exchanges += 1
-        own_address = _Address(self._team, self._exchanges, self.number)
-        for block, message in outgoing.items():
-            self._unconfirmed.append(self._handles[block].deliver.remote(own_address, *in_pieces(message)))
-        if len(self._unconfirmed) > _MOST_UNCONFIRMED:
-            self._confirm(_MOST_UNCONFIRMED // 2)
-        awaited = [own_address._replace(sender=sender) for sender in senders]
-
-        def have_all_arrived() -> bool:
-            return all(address in self._mail for address in awaited)
-
-        while True:
-            with self._arrival:
-                if self._arrival.wait_for(have_all_arrived, timeout=_CONFIRM_SECONDS):
-                    return {address.sender: self._mail.pop(address) for address in awaited}
-            self._confirm(len(self._unconfirmed))  # the others may be waiting for one of ours

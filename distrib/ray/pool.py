@@ -4,7 +4,7 @@ The tasks of an actor that fails are run again. They give the same results, so a
 can be had, a task runs in this process. Samplers that have nothing to do give their CPUs back to a shared cluster.
 """
 
-import math
+import secrets
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -43,7 +43,6 @@ class _Run:
     """The state of one call of `RayPool.run`."""
 
     role: Role  # of the worker whose method is called
-    actor_role: Role  # of the actors that host those workers
     method: str | Callable[..., Any]
     undrawn: Iterator[Task]
     waiting: deque[_PendingTask] = field(default_factory=deque)
@@ -87,7 +86,6 @@ class RayPool:
         self._index_pieces: list[Any] = []
         self._published_keys = 1  # the root has a place in an index, but is no state
         self._blocks: list[Actor] = []
-        self._teams = 0  # how often blocks were gathered
         self._idle_since: float | None = time.monotonic()  # of the samplers; None while they work
         monitor.beside_ray = True
         monitor.housekeeping = self._release_idle_samplers
@@ -100,6 +98,11 @@ class RayPool:
     def memory(self) -> float:
         resources = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         return float(sum(of_node.get("memory", 0) for of_node in resources if of_node.get("CPU")))
+
+    @property
+    def cpus(self) -> int:
+        self._refresh_if_due()
+        return self._manager.cpus
 
     def start_actors(self, *roles: Role) -> None:
         """Starts actors in the background. Tasks wait only for the first start, and only if there is a CPU for it."""
@@ -133,25 +136,10 @@ class RayPool:
         owned = Counter(self._owners.values())
         return min(shards, key=lambda shard: owned[shard], default=None)
 
-    def misplaced_partitions(self) -> list[int]:
+    def spread_partitions(self) -> None:
         self._manager.refresh()
         self._wait([], seconds=0)
-        shards = self._manager.ready("shard")
-        if not shards:
-            return []
-        fair_share = math.ceil(len(self._owners) / len(shards))
-        owned: Counter[Actor | None] = Counter()
-        misplaced = []
-        for partition, owner in self._owners.items():
-            owned[owner] += 1
-            if owner is None or owned[owner] > fair_share:
-                misplaced.append(partition)
-        return misplaced
-
-    def reassign(self, partitions: Iterable[int]) -> None:
-        for partition in partitions:
-            del self._owners[partition]
-            self._owners[partition] = self._with_fewest_partitions(self._manager.ready("shard"))
+        self._owners.clear()  # a shard keeps nothing of them
 
     def _candidates(self, pending: _PendingTask, role: Role) -> list[Actor]:
         """Lists the actors that a task may go to.
@@ -192,14 +180,14 @@ class RayPool:
 
     def _dispatch(self, run: _Run) -> Iterator[Any]:
         """Draws tasks until the actors have enough, and sends them off. Gives the results of those that run locally."""
-        ready = self._manager.ready(run.actor_role)
+        ready = self._manager.ready(run.role)
         capacity = max(1, TASKS_PER_WORKER * len(ready))
         room = max(0, capacity - len(run.waiting) - len(run.running))
         for task in islice(run.undrawn, room):
             run.waiting.append(_PendingTask(task))
         for _ in range(len(run.waiting)):
             pending = run.waiting.popleft()
-            actor = self._actor_for(pending, run.actor_role)
+            actor = self._actor_for(pending, run.role)
             if actor is None:
                 if not ready:
                     self._monitor.remark(f"working in this process: {self._manager.last_failure}")
@@ -241,11 +229,9 @@ class RayPool:
             yield _raise_if_error(result)
 
     def run(self, role: Role, method: str | Callable[..., Any], tasks: Iterable[Task]) -> Iterator[Any]:
-        # Blocks hold the CPUs, so they sample too.
-        actor_role: Role = "block" if role == "sampler" and "block" in self._manager.roles else role
-        run = _Run(role, actor_role, method, iter(tasks))
-        if actor_role not in self._manager.roles:
-            self.start_actors(actor_role)
+        run = _Run(role, method, iter(tasks))
+        if role not in self._manager.roles:
+            self.start_actors(role)
         if role == "sampler":
             self._idle_since = None
         try:
@@ -267,32 +253,47 @@ class RayPool:
             if self._idle_since is None:
                 self._idle_since = time.monotonic()
 
-    def _wait_for_blocks(self) -> list[Actor]:
-        """Returns the blocks once all that are starting are ready, or once some are and the others take too long."""
+    def _wait_for_blocks(self, *, needs_one: bool) -> list[Actor]:
+        """Returns the blocks once all that are starting are ready, or once the others take too long."""
+        self._manager.release("sampler")
+        self._manager.release("shard")
+        self.start_actors("block")
         started = time.monotonic()
         while True:
             self._monitor.poll()
             waited = time.monotonic() - started
             ready = self._manager.ready("block")
-            if ready and (len(ready) == len(self._manager.active("block")) or waited > START_SECONDS):
+            are_all_there = len(ready) == len(self._manager.active("block")) or waited > START_SECONDS
+            if are_all_there and (ready or not needs_one):
                 return ready
             if waited > _LONGEST_WAIT_SECONDS:
                 cause = self._manager.last_failure
                 raise ResourceError(f"no worker has been available for {_LONGEST_WAIT_SECONDS} s: {cause}")
             self._refresh_if_due()
-            with self._monitor.waiting_for("workers to solve on"):
+            with self._monitor.waiting_for("workers to start"):
                 self._wait([], seconds=POLL_SECONDS)
 
+    def can_start_blocks(self) -> bool:
+        if self._wait_for_blocks(needs_one=False):
+            return True
+        self._monitor.remark(f"working in this process: {self._manager.last_failure}")
+        return False
+
     def gather_blocks(self) -> int:
-        self._manager.release("sampler")
-        self.start_actors("block")
-        self._blocks = self._wait_for_blocks()
-        self._teams += 1
+        self._blocks = self._wait_for_blocks(needs_one=True)
         handles = [block.handle for block in self._blocks]
+        addresses = self._results_of_blocks([handle.address.remote() for handle in handles])
+        secret = secrets.token_hex(32)
+        limit = self._monitor.memory_limit
         self._results_of_blocks(
-            [handle.connect.remote(self._teams, number, handles) for number, handle in enumerate(handles)]
+            [handle.connect.remote(number, addresses, secret, limit) for number, handle in enumerate(handles)]
         )
         return len(handles)
+
+    def has_new_blocks(self) -> bool:
+        self._refresh_if_due()
+        self._wait([], seconds=0)
+        return any(block not in self._blocks for block in self._manager.ready("block"))
 
     def _results_of_blocks(self, refs: list[Any]) -> list[Any]:
         """Waits for one call on each block. If any fails, ends all blocks and raises BlocksLostError."""

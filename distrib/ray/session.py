@@ -139,12 +139,17 @@ def _keeping_sigterm() -> Iterator[None]:
 
 
 @contextmanager
-def _notices_on_standard_error() -> Iterator[None]:
+def _notices_out_of_the_way(*, is_quiet: bool) -> Iterator[None]:
     """Moves Ray's notices, as of a lost worker, off standard output, where programs expect the result alone."""
     from ray._private import worker
 
     original = worker.print_to_stdstream
-    worker.print_to_stdstream = lambda data, ignore_prefix: original(data | {"is_err": True}, ignore_prefix)
+
+    def print_notice(data: dict[str, Any], ignore_prefix: bool) -> None:
+        if not is_quiet:
+            original(data | {"is_err": True}, ignore_prefix)
+
+    worker.print_to_stdstream = print_notice
     try:
         yield
     finally:
@@ -152,7 +157,7 @@ def _notices_on_standard_error() -> Iterator[None]:
 
 
 @contextmanager
-def ray_session(workers: int | None, address: str | None) -> Iterator[bool]:
+def ray_session(workers: int | None, address: str | None, *, is_quiet: bool) -> Iterator[bool]:
     """Connects to Ray if the work is to run there, and gives whether it is. A connection that was open stays open."""
     if workers == 0 or not (workers or address or ray_is_running()):
         yield False
@@ -162,5 +167,5 @@ def ray_session(workers: int | None, address: str | None) -> Iterator[bool]:
         yield True
         return
     cluster = _joined_cluster(address) if address else _private_cluster(workers or 1)
-    with cluster, _notices_on_standard_error():
+    with cluster, _notices_out_of_the_way(is_quiet=is_quiet):
         yield True

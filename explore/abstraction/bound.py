@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subreach.explore.graph import Graph
+from subreach.explore.graph import ExploredSet
 from subreach.explore.keyset import KeyIndex, KeySet
 from subreach.model.definition import ModelDefinition
 from subreach.model.language import expressions as ex
@@ -131,10 +131,9 @@ def _largest_exit_rate(rows: Rows) -> float:
     return float(exit_rates[is_timed].max(initial=0))
 
 
-def _is_too_fast(blueprint: Blueprint, graph: Graph, time_bound: float) -> bool:
+def _is_too_fast(blueprint: Blueprint, graph: ExploredSet, time_bound: float) -> bool:
     """Tells whether the abstraction's rates would slow the solver down too much, by a sample of the model's."""
-    sample = graph.explored_states[:: max(1, graph.explored // _LEAST_EXPLORED)]
-    model_rate = _largest_exit_rate(graph.generator.expand(graph.keys[sample]))
+    model_rate = _largest_exit_rate(graph.generator.expand(graph.sample(_LEAST_EXPLORED)))
     keeps_pace = blueprint.largest_rate <= _MOST_RATE_RATIO * model_rate
     return blueprint.largest_rate * time_bound > (_MOST_JUMPS if keeps_pace else _MOST_JUMPS_IF_FASTER)
 
@@ -172,7 +171,7 @@ class FringeBound:
         self._uppers: dict[Grid, _Upper] = {}
         self._abstractions: dict[Grid, Abstraction | None] = {}
 
-    def abstraction(self, graph: Graph, query: Query, *, at_once: bool) -> Abstraction | None:
+    def abstraction(self, graph: ExploredSet, query: Query, *, at_once: bool) -> Abstraction | None:
         """Returns the abstraction for this graph, or None for the bounds 0 and 1.
 
         A small graph gets one only with `at_once`.
@@ -279,7 +278,7 @@ class FringeBound:
         values = rough_values(side.submodel, query, watched, enough=1 - ACCURACY)
         return _Lower(plan, side, values, values.largest(watched))
 
-    def _with_nodes(self, graph: Graph, query: Query) -> Abstraction | None:
+    def _with_nodes(self, graph: ExploredSet, query: Query) -> Abstraction | None:
         """Returns the abstraction on the best grid that this graph can afford."""
         analysis = self._analysis
         if analysis is None or _is_too_fast(analysis.blueprint, graph, query.time_bound):
@@ -290,7 +289,7 @@ class FringeBound:
             self._abstractions[grid] = self._joined(analysis.progress, upper)
         return self._abstractions[grid]
 
-    def _on_the_best_grid(self, analysis: _Analysis, graph: Graph, query: Query) -> _Upper:
+    def _on_the_best_grid(self, analysis: _Analysis, graph: ExploredSet, query: Query) -> _Upper:
         """Tries ever larger leads, for as long as the abstraction stays small enough and its bound falls."""
         most_states = _in_steps(least=_LEAST_STATES, factor=2, most=_STATES_PER_EXPLORED * graph.explored)
         slots = analysis.blueprint.slots
@@ -313,12 +312,12 @@ class FringeBound:
             best = upper
         return best
 
-    def _upper_bound(self, analysis: _Analysis, grid: Grid, graph: Graph, query: Query) -> _Upper:
+    def _upper_bound(self, analysis: _Analysis, grid: Grid, graph: ExploredSet, query: Query) -> _Upper:
         """Builds and solves the upper abstraction on one grid, once."""
         if grid not in self._uppers:
             side = side_of(analysis.blueprint, grid)
             guide = self._guide(analysis.progress)._replace(grid=grid, node_of_class=side.node_of_class)
-            initial = nodes_of(graph.generator.frame, guide, graph.keys, graph.initial_states).upper
+            initial = nodes_of(graph.generator.frame, guide, graph.initial, np.arange(len(graph.initial))).upper
             # A minimum does not start where the value may be 1, if it can help it.
             watched = initial if self._prop.maximises else initial[initial > FRINGE_NODE]
             values = rough_values(side.submodel, query, watched, enough=_CERTAIN)

@@ -177,3 +177,18 @@ def gaps_of(frame: Array, guide: FringeGuide, keys: Keys, states: Indices, time_
     gaps = np.empty(len(states))
     _write_gaps(frame, guide, keys, states.astype(np.int64), time_left, gaps)
     return gaps
+
+
+@kernel
+def _write_best_choices(frame: Array, guide: FringeGuide, keys: Keys, ranks: Indices) -> None:
+    is_lazy = False
+    for i in range(len(keys)):
+        kind = fr.successors(frame, key_address(keys, i), is_lazy)
+        ranks[i] = best_choice(frame, guide, key_address(keys, i), kind)
+
+
+def best_choices(frame: Array, guide: FringeGuide, keys: Keys) -> Indices:
+    """Returns the rank of the favoured choice of each state. They must have been expanded without a fault."""
+    ranks = np.empty(len(keys), np.int64)
+    _write_best_choices(frame, guide, np.ascontiguousarray(keys), ranks)
+    return ranks

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -83,6 +84,13 @@ class Objective(ABC):
             return Bounds(0.0, math.inf) if self.limits.lower >= 0 else ANY_NUMBER
         return self.limits
 
+    def portable(self) -> "Objective":
+        """The same objective for a worker, which may not see the model's files."""
+        other = copy(self)
+        other.limits = self.limits
+        other.model = self.model.portable()
+        return other
+
     @abstractmethod
     def assemble(self, explored: ExploredStates) -> SubModels:
         """Makes the two sub-models of these states."""
@@ -133,7 +141,14 @@ class StagedObjective(Objective):
 
     def automaton_of(self, graph: Graph) -> Explored:
         """Gives the graph's automaton with this question's direction and starts, as the `builders` take it."""
-        return Explored(graph.automaton, self.order(graph), self.prop.maximises, self.semantics, self.starts(graph))
+        return Explored(
+            graph.automaton,
+            self.order(graph),
+            self.prop.maximises,
+            self.semantics,
+            self.starts(graph),
+            border=graph.border,
+        )
 
 
 def starts_of_filter(prop: Property, graph: Graph) -> Starts:

@@ -23,6 +23,7 @@ from subreach.solver.stages.explored import Explored
 from subreach.solver.stages.starts import Starts
 from subreach.solver.submodel.assembly import assemble
 from subreach.solver.submodel.automaton import ROOT
+from subreach.solver.submodel.node_layout import LayoutOptions
 from subreach.solver.submodel.qualitative import qualitative_bounds
 
 from .interface import ExploredStates, Objective, SubModels
@@ -50,8 +51,10 @@ class Reachability(Objective):
         maximise = self.prop.maximises
         time_bound = self.prop.time_bound
         fringe_values = explored.fringe_values()
+        order = solving_order_of_explored(graph)
+        options = LayoutOptions(is_part=graph.border is not None, border=graph.border)
         submodel, mapping = assemble(
-            graph.automaton, solving_order_of_explored(graph), maximise, self.semantics, time_bound, fringe_values
+            graph.automaton, order, maximise, self.semantics, time_bound, fringe_values, options=options
         )
         qualitative = None
         if self.prop.is_qualitative:
@@ -64,10 +67,6 @@ class Reachability(Objective):
 
         return SubModels(solve, len(submodel.fringe_transitions.row) > 0, qualitative)
 
-    def from_reaching(self, reaching: SubModels) -> SubModels:
-        """This objective's sub-models, from those for reaching its goal, wherever they were assembled."""
-        return reaching
-
 
 class Safety(Reachability):
     """`G<=T`, `W<=T` and every other negation of `safe U<=T goal`.
@@ -76,7 +75,7 @@ class Safety(Reachability):
     few digits are the same explored states solved for staying safe, which keeps its relative accuracy.
     """
 
-    def from_reaching(self, reaching: SubModels) -> SubModels:
+    def _from_reaching(self, reaching: SubModels) -> SubModels:
         def solve(query: Query) -> Solved:
             return SolvedSafety.from_reaching(reaching.solve(_query_for_reaching(query)), reaching)
 
@@ -86,9 +85,9 @@ class Safety(Reachability):
     def assemble(self, explored: ExploredStates) -> SubModels:
         """Assembles for reaching the goal at once, and for staying safe only when a solve needs that."""
         if explored.narrowest_aim >= _FINE_WIDTH:  # none will, so the graph's rows may go
-            return self.from_reaching(super().assemble(explored))
+            return self._from_reaching(super().assemble(explored))
         reaching = interruptible(lambda: self._assemble_reaching(explored))
-        by_difference = self.from_reaching(reaching)
+        by_difference = self._from_reaching(reaching)
         staying_safe = cache(lambda: interruptible(lambda: self._staying_safe(explored)))
 
         def solve(query: Query) -> Solved:
@@ -118,7 +117,9 @@ class Safety(Reachability):
         fringe_values = explored.fringe_values()
         automaton = fringe_values.without_hopeless_states(graph.automaton) if fringe_values else graph.automaton
         root = Starts(np.array([ROOT]))
-        states = Explored(automaton, solving_order(graph), self.prop.maximises, self.semantics, root)
+        states = Explored(
+            automaton, solving_order(graph), self.prop.maximises, self.semantics, root, border=graph.border
+        )
         # The graph ends where the goal holds or `safe` does not, and no state is left before its end.
         never_waits = np.zeros(graph.states, bool)
         return builders.until(states, never_waits, graph.kind == GOAL, None, self.prop.time_bound, is_negated=True)
@@ -179,8 +180,4 @@ class SolvedSafety:
 
     def curve(self, query: Query) -> Sequence[Bounds]:
         query = replace(query, precision=max(query.precision, _FINE_WIDTH), scale=1.0, relative_precision=0.0)
-        if self.is_in_this_process:
-            reached: Sequence[Bounds] = self.reaching.solve(query).solution.curve
-        else:
-            reached = self.decided.curve(query)
-        return [bounds.complement() for bounds in reached]
+        return [bounds.complement() for bounds in self.reaching.solve(query).solution.curve]

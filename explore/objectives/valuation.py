@@ -10,7 +10,7 @@ from subreach.model.generator.evaluation import RewardEvaluator, state_function
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.language.expressions import Expr
 from subreach.model.language.rewards import Reward
-from subreach.model.rows import ABSORBING, INSTANT, TIMED
+from subreach.model.rows import ABSORBING, INSTANT
 from subreach.runtime.arrays import Keys, Values, spans
 from subreach.runtime.cancellation import poll
 from subreach.runtime.errors import InputError
@@ -46,7 +46,7 @@ class RewardValuation:
         automaton = graph.automaton
         choice_count = len(automaton.branch_start) - 1
         earnings = Earnings(np.zeros(choice_count), np.zeros(choice_count))
-        moving = np.flatnonzero(automaton.kind >= TIMED)[1:]  # without the root
+        moving = graph.moving_states
         for states in np.split(moving, range(SLICE, len(moving), SLICE)):
             poll()
             keys = graph.keys[states]

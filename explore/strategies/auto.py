@@ -11,6 +11,7 @@ estimates.
 
 import math
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -32,7 +33,9 @@ from .growth import (
     is_small,
     target_after_a_solve,
 )
-from .interface import ExplorationRound, evenly_at_time_0
+from .interface import ExplorationRound, Round, evenly_at_time_0
+
+AnyRound = TypeVar("AnyRound", bound=Round)
 
 # Mass for the choices not taken. Without it the optimistic scheduler meets their fringes one round at a time.
 _OFF_POLICY_SHARE = 0.1
@@ -55,7 +58,7 @@ def auto(current: ExplorationRound) -> None:
         _first_round(current)
         return
     gap = solved.solution.exploration_gap
-    current = _with_a_guide_that_helps(current, gap)
+    current = with_a_guide_that_helps(current, gap)
     target = target_after_a_solve(current, gap)
     if ends_within_a_round(current, target):
         current.graph.expand_breadth_first(current.explored_limit)
@@ -70,7 +73,7 @@ def auto(current: ExplorationRound) -> None:
     if not is_stalled:
         return
     limit = min(current.graph.explored + explored_before, current.explored_limit)
-    if current.is_guided and is_small(gap, size) and current.graph.can_revisit:
+    if current.is_guided and is_small(gap, size):
         _follow_fast_runs(current, limit)
     else:
         current.graph.expand_breadth_first(limit)
@@ -96,7 +99,7 @@ def _first_round(current: ExplorationRound) -> None:
     _grow(current, hits, Target(wanted, should_close_the_gap=False))
 
 
-def _with_a_guide_that_helps(current: ExplorationRound, gap: float) -> ExplorationRound:
+def with_a_guide_that_helps(current: AnyRound, gap: float) -> AnyRound:
     """Counts the rounds in which the guide's choices led nowhere, and stops following them after too many."""
     exploration = current.exploration
     found_few = current.graph.explored < LEAST_GROWTH * exploration.last_explored
@@ -108,13 +111,18 @@ def _with_a_guide_that_helps(current: ExplorationRound, gap: float) -> Explorati
     return replace(current, guide=current.guide._replace(sign=0.0))
 
 
+def off_policy_share(current: Round) -> float:
+    """Says how much mass the choices get that the optimistic scheduler does not take."""
+    return 0.0 if current.is_guided and current.guide.sign != 0 else _OFF_POLICY_SHARE
+
+
 def _ranked_fringe(current: ExplorationRound, solved: Solved) -> FringeHits:
     """Returns the fringe states with their masses: the probability of hitting each, times its gap."""
+    hits = solved.fringe_hits(off_policy_share(current))
     if not current.is_guided:
-        return solved.fringe_hits(_OFF_POLICY_SHARE)
+        return hits
     graph = current.graph
     follows_the_guide = current.guide.sign != 0
-    hits = solved.fringe_hits(0.0 if follows_the_guide else _OFF_POLICY_SHARE)
     time_left = 1 - hits.time / current.time_bound
     gaps = gaps_of(graph.generator.frame, current.guide, graph.keys, hits.state, time_left)
     hits = hits._replace(probability=hits.probability * gaps)
@@ -145,7 +153,7 @@ def _grow(current: ExplorationRound, hits: FringeHits, target: Target) -> None:
     search.expand(best_first_limit)
 
     least_explored = min(best_first_limit, int(_STALLED_GROWTH * before.explored))
-    if current.is_guided and graph.can_revisit and graph.fringe and graph.explored < least_explored:
+    if current.is_guided and graph.fringe and graph.explored < least_explored:
         # The search has stalled at explored states, so pass the mass on through them. Otherwise each unexplored
         # state behind them would cost a round.
         search = BestFirst(graph, hits, current.time_bound, current.guide, passes_explored=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from subreach.solver.algorithms.hitting import FringeHits
 
-from .interface import ExplorationRound
+from .interface import Round
 
 FIRST_STATES = 100
 LEAST_GROWTH = 1.5
@@ -39,7 +39,7 @@ class GraphSize(NamedTuple):
     fringe: int
 
 
-def _closing_growth(current: ExplorationRound, gap: float) -> float | None:
+def _closing_growth(current: Round, gap: float) -> float | None:
     """Returns the factor on the explored states that would close the gap, or None if that is out of reach.
 
     It assumes that log(gap) is proportional to a power of the states, and fits that power to the last two rounds.
@@ -60,7 +60,7 @@ def _closing_growth(current: ExplorationRound, gap: float) -> float | None:
     return max(least, needed) if needed <= _MOST_GROWTH else None
 
 
-def target_after_a_solve(current: ExplorationRound, gap: float) -> Target:
+def target_after_a_solve(current: Round, gap: float) -> Target:
     """Returns how many states should be explored at the next solve, from the exploration gap of the last."""
     closing = _closing_growth(current, gap)
     wanted = max(FIRST_STATES, math.ceil(current.graph.explored * (closing or _USUAL_GROWTH)))
@@ -69,7 +69,7 @@ def target_after_a_solve(current: ExplorationRound, gap: float) -> Target:
     return Target(min(wanted, current.explored_limit), should_close_the_gap=closing is not None)
 
 
-def ends_within_a_round(current: ExplorationRound, target: Target) -> bool:
+def ends_within_a_round(current: Round, target: Target) -> bool:
     """Tells whether the ranges of the variables leave room for no more than one usual round beyond a costly one.
 
     The whole model needs only one of the two sub-models, so its solve then takes hardly longer than this round's.
@@ -84,7 +84,7 @@ def is_small(gap: float, size: float) -> bool:
     return gap < _SMALL_GAP * size
 
 
-def has_stalled(current: ExplorationRound, gap: float, size: float) -> bool:
+def has_stalled(current: Round, gap: float, size: float) -> bool:
     """Tells whether the last round has hardly narrowed a gap that is already small beside the value, of this size.
 
     The estimates of where the fringe matters are then wrong, as they are for runs that must be unusually fast. In a
@@ -95,7 +95,7 @@ def has_stalled(current: ExplorationRound, gap: float, size: float) -> bool:
     return counts and gap > _STALLED_SHARE * current.exploration.last_gap
 
 
-def is_better_finished(current: ExplorationRound, before: GraphSize, remaining: FringeHits) -> bool:
+def is_better_finished(current: Round, before: GraphSize, remaining: FringeHits) -> bool:
     """Tells whether the fringe still holds far too much mass, while its share of the states falls towards an early end.
 
     A thin fringe says nothing: with few dimensions, its share falls as fast in a model that has no end.

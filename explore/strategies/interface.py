@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from subreach.explore.abstraction.guide import FringeGuide
-from subreach.explore.graph import Graph
+from subreach.explore.graph import ExploredSet, Graph
 from subreach.explore.keyset import KeySet
 from subreach.explore.simulation.sampling import SamplingTask
 from subreach.explore.simulation.stepping import SimulationScheduler, stream_of
 from subreach.model.rows import sorted_keys
-from subreach.runtime.arrays import Indices, Keys
+from subreach.runtime.arrays import Indices, Keys, Values
 from subreach.solver.algorithms.hitting import FringeHits
 from subreach.solver.schedulers.policy import NO_POLICY, Policy
 from subreach.solver.solved import Solved
@@ -44,10 +44,10 @@ class ExplorationState:
 
 
 @dataclass(frozen=True)
-class ExplorationRound:
-    """What a strategy may use."""
+class Round:
+    """What a strategy may use, wherever the states are."""
 
-    graph: Graph
+    graph: ExploredSet
     exploration: ExplorationState
     solved: Solved | None  # None in the first round
     time_bound: float
@@ -57,8 +57,6 @@ class ExplorationRound:
     aim: float  # the width that the run must reach
     is_relative: bool  # whether that is a share of the value
     explored_limit: int
-    present_limit: Callable[[], int]  # the same, estimated anew from the states that are explored by now
-    sample: Callable[[SamplingTask, range], Sample]  # simulates the runs with these numbers
     guide: FringeGuide
 
     @property
@@ -71,21 +69,71 @@ class ExplorationRound:
         """Whether the last solve has left the value 0 possible, so that a relative width is only a guess."""
         return self.is_relative and self.solved is not None and self.solved.solution.interval.least_size == 0
 
-    def sample_up_to(self, task: SamplingTask, runs: int, *, enough: int) -> Sample:
-        """Simulates the runs. If the user has fixed their number, it may be far too large, and so it is only the most.
+    def double_the_runs(self, found_after: Callable[[range], int], runs: int, *, enough: int) -> tuple[int, int]:
+        """Lets `found_after` simulate the runs, and returns how many states they have found, and how many they were.
 
-        The runs are then doubled until they have found `enough` states. They also end once a doubling has found few
-        more, but not before they are as many as they would be by default.
+        If the user has fixed their number, it may be far too large, and so it is only the most. The runs are then
+        doubled until they have found `enough` states. They also end once a doubling has found few more, but not before
+        they are as many as they would be by default.
         """
-        found = self.sample(task, range(min(runs, _FIRST_RUNS) if self.nsim else runs))
-        while found.runs < runs and len(found.keys) < enough:
-            more = self.sample(task, range(found.runs, min(2 * found.runs, runs)))
-            keys = KeySet(self.graph.generator.words).add(np.concatenate([found.keys, more.keys]))
-            has_gained_little = len(keys) <= (1 + _LEAST_GAIN) * len(found.keys)
-            found = Sample(sorted_keys(keys), found.runs + more.runs, found.cut_short + more.cut_short)
-            if has_gained_little and found.runs >= self.exploration.nsim:
+        done = min(runs, _FIRST_RUNS) if self.nsim else runs
+        found = found_after(range(done))
+        while done < runs and found < enough:
+            found_before = found
+            found = found_after(range(done, min(2 * done, runs)))
+            done = min(2 * done, runs)
+            if found <= (1 + _LEAST_GAIN) * found_before and done >= self.exploration.nsim:
                 break
-        return found
+        return found, done
+
+    def task_from(self, starts: Keys, probability: Values, time: Values, max_path_length: int) -> SamplingTask:
+        """Describes the next sampling, whose runs follow no policy, and counts it."""
+        words = self.graph.generator.words
+        self.exploration.samplings += 1
+        scheduler = SimulationScheduler(
+            known=KeySet(words).index,
+            policy=NO_POLICY,
+            time_bound=self.time_bound,
+            late=self.late,
+            mask=np.full(words, -1),  # every bit
+        )
+        cumulative = np.cumsum(probability)
+        return SamplingTask(
+            scheduler=scheduler,
+            kind=np.zeros(1, np.int8),
+            start=starts,
+            start_share=cumulative / cumulative[-1],
+            start_time=time,
+            stream=stream_of(self.seed, self.exploration.samplings),
+            max_path_length=max_path_length,
+            guide=self.guide,
+            wanders=False,
+            negligible=_NEGLIGIBLE_SHARE * self.aim,
+        )
+
+
+@dataclass(frozen=True)
+class ExplorationRound(Round):
+    """A round whose states are in this process."""
+
+    graph: Graph
+    present_limit: Callable[[], int]  # `explored_limit`, estimated anew from the states that are explored by now
+    sample: Callable[[SamplingTask, range], Sample]  # simulates the runs with these numbers
+
+    def sample_up_to(self, task: SamplingTask, runs: int, *, enough: int) -> Sample:
+        """Simulates the runs, as `double_the_runs` says."""
+        found = KeySet(self.graph.generator.words)
+        cut_short = 0
+
+        def found_after(some_runs: range) -> int:
+            nonlocal cut_short
+            more = self.sample(task, some_runs)
+            found.add(more.keys)
+            cut_short += more.cut_short
+            return len(found)
+
+        _, runs = self.double_the_runs(found_after, runs, enough=enough)
+        return Sample(sorted_keys(found.keys), runs, cut_short)
 
     def sampling_task(self, starts: FringeHits, policy: Policy | None, max_path_length: int) -> SamplingTask:
         """Describes the next sampling, whose runs begin in `starts`, and counts it.
@@ -93,28 +141,10 @@ class ExplorationRound:
         Without a `policy`, the samplers need to know nothing of the graph.
         """
         graph = self.graph
-        words = graph.generator.words
-        self.exploration.samplings += 1
-        scheduler = SimulationScheduler(
-            known=graph.key_index() if policy else KeySet(words).index,
-            policy=policy or NO_POLICY,
-            time_bound=self.time_bound,
-            late=self.late,
-            mask=np.full(words, -1),  # every bit
-        )
-        cumulative = np.cumsum(starts.probability)
-        return SamplingTask(
-            scheduler=scheduler,
-            kind=graph.kind if policy else np.zeros(1, np.int8),
-            start=graph.keys[starts.state],
-            start_share=cumulative / cumulative[-1],
-            start_time=starts.time,
-            stream=stream_of(self.seed, self.exploration.samplings),
-            max_path_length=max_path_length,
-            guide=self.guide,
-            wanders=False,
-            negligible=_NEGLIGIBLE_SHARE * self.aim,
-        )
+        task = self.task_from(graph.keys[starts.state], starts.probability, starts.time, max_path_length)
+        if policy is None:
+            return task
+        return task._replace(scheduler=task.scheduler._replace(known=graph.key_index(), policy=policy), kind=graph.kind)
 
 
 Strategy = Callable[[ExplorationRound], None]

@@ -76,8 +76,9 @@ class BackwardSweep(ABC):
     def _allow_for_width_of(self, terminal: TerminalValues) -> None:
         """Counts what is not known of the terminal values as regret, or as slack if it is not worth following."""
         unknown = terminal.values.high - terminal.values.low
-        if unknown.max() <= SLACK_SHARE * self.query.precision:
-            self.slack = float(unknown.max())
+        [widest] = self.operator.largest(unknown.max())
+        if widest <= SLACK_SHARE * self.query.precision:
+            self.slack = widest
         else:
             self.regret = unknown
 

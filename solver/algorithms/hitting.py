@@ -6,7 +6,7 @@ k / rate, and counts with the probability that it happens in time at all.
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,16 +86,6 @@ def _advance(matrix: Matrix, flow: _Flow, timed_from: int, instant_from: int, fi
                     _scatter(matrix, flow, k, row, share, new)
 
 
-class Border(Protocol):
-    """Where a sub-model that is one part of a larger one meets the other parts."""
-
-    is_first: bool  # runs start in this part
-    after_instant: bool  # its values cross after the instant nodes, so masses cross before them
-
-    def push(self, masses: Values) -> None:
-        """Moves the mass on other parts' nodes to those parts."""
-
-
 def _batches(jumps: int, size: int) -> Iterator[tuple[int, int]]:
     """Cuts the jumps into ranges, after each of which the pass may end."""
     for begin in range(0, jumps, _JUMPS_PER_LOOK):
@@ -111,9 +101,7 @@ def _moving_mass(submodel: SubModel, flow: _Flow, jump: int) -> float:
     return float(timed.sum() + instant.sum())
 
 
-def row_visits(
-    submodel: SubModel, policy: Policy, query: Query, off_policy_share: float, border: Border | None = None
-) -> tuple[Values, Values]:
+def row_visits(submodel: SubModel, policy: Policy, query: Query, off_policy_share: float) -> tuple[Values, Values]:
     """Returns for each row how often it is expected to be taken, and that number times the mean time.
 
     `off_policy_share` of the mass is spread over all choices, whichever the policy takes.
@@ -128,7 +116,8 @@ def row_visits(
         masses=np.zeros((2, submodel.nodes)),
         visits=np.zeros((len(submodel.matrix.row_start) - 1, 2)),
     )
-    if border is None or border.is_first:
+    border = submodel.border
+    if border is None or border.peers.number == 0:  # every part has a root, but runs start in only one
         flow.masses[0, submodel.root] = 1.0
     # Bounding nodes take no part.
     timed_from = submodel.first_timed_state

@@ -6,10 +6,11 @@ Every timed question comes through here. The integrators are tried from the leas
 2. A large chain gets a Chebyshev series: forward if only the root's value is read, and else backward.
 3. A stiff model gets implicit segments, if they promise less work than what is left of the above.
 4. Otherwise all jumps are taken.
+
+A part of a sub-model takes all jumps backward, since only that goes through the operator which joins the parts.
 """
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from .backward_series import BackwardSeries
 from .ctmc_series import ForwardSeries
 from .ctmc_transient import ForwardJumps
 from .integrator import Integrator, expected_jumps, work_of_a_jump
-from .uniformised import OpenOperator, UniformisedSegments
+from .uniformised import UniformisedSegments
 
 # Below these, a series would not pay.
 _SERIES_JUMPS = 100
@@ -49,46 +50,28 @@ _REACHABILITY_ALLOWANCE = 8  # the same without them
 def solve(submodel: SubModel, query: Query) -> Solution:
     """Answers time-bounded reachability. This is the solver that the user knows as `adaptive`."""
     # Forward jumps see by themselves when the runs of a chain have ended.
-    if is_ctmc(submodel) and is_in_reach(submodel, query):
+    if not submodel.border and is_ctmc(submodel) and is_in_reach(submodel, query):
         return integrate(submodel, query)
     return solve_with_earlier_ends(integrate, submodel, query)
 
 
 def solve_with_earlier_ends(solver: Solver, submodel: SubModel, query: Query) -> Solution:
     """Answers time-bounded reachability by `solver`, unless the time bound is far and an earlier end will do."""
-    return _solve_or_end_earlier(submodel, query, whole=solver, truncated=integrate, size=submodel.size)
-
-
-def solve_part(submodel: SubModel, query: Query, open_operator: OpenOperator, whole_size: int) -> Solution:
-    """Answers time-bounded reachability on one part of a sub-model, in step with the other parts.
-
-    Only uniformised segments take all their steps through the operator, which joins the parts.
-    """
-    solver = partial(_by_segments, open_operator=open_operator)
-    return _solve_or_end_earlier(submodel, query, whole=solver, truncated=solver, size=whole_size)
-
-
-def _by_segments(submodel: SubModel, query: Query, open_operator: OpenOperator) -> Solution:
-    return _finished(UniformisedSegments(submodel, query, open_operator))
+    jumps = expected_jumps(submodel, query)
+    rounding = _REACHABILITY_ALLOWANCE * jumps * submodel.rounding_per_step() * query.scale
+    is_too_coarse = jumps > LONG and rounding > query.precision
+    if is_in_reach(submodel, query) and not is_too_coarse:
+        return solver(submodel, query)
+    for time in horizon.earlier_ends(submodel.rate, submodel.whole_size, query):
+        solution = horizon.solve_until(integrate, submodel, query, time)
+        if solution.interval.width <= query.precision:
+            return solution
+    return solver(submodel, query) if is_in_reach(submodel, query) else solution
 
 
 def is_in_reach(submodel: SubModel, query: Query) -> bool:
     """Tells whether the query allows going through the whole time bound."""
     return expected_jumps(submodel, query) <= query.most_jumps
-
-
-def _solve_or_end_earlier(submodel: SubModel, query: Query, *, whole: Solver, truncated: Solver, size: int) -> Solution:
-    """Tries some earlier ends with `truncated`, where that is called for, and then the time bound with `whole`."""
-    jumps = expected_jumps(submodel, query)
-    rounding = _REACHABILITY_ALLOWANCE * jumps * submodel.rounding_per_step() * query.scale
-    is_too_coarse = jumps > LONG and rounding > query.precision
-    if is_in_reach(submodel, query) and not is_too_coarse:
-        return whole(submodel, query)
-    for time in horizon.earlier_ends(submodel.rate, size, query):
-        solution = horizon.solve_until(truncated, submodel, query, time)
-        if solution.interval.width <= query.precision:
-            return solution
-    return whole(submodel, query) if is_in_reach(submodel, query) else solution
 
 
 def earlier_ends_of_a_stage(submodel: SubModel, query: Query) -> list[float]:
@@ -97,11 +80,13 @@ def earlier_ends_of_a_stage(submodel: SubModel, query: Query) -> list[float]:
     rounding = ROUNDING_ALLOWANCE * jumps * submodel.rounding_per_step() * query.scale
     if jumps <= _FEW_JUMPS or (jumps <= LONG and rounding <= query.precision):
         return []
-    return list(horizon.earlier_ends(submodel.rate, submodel.size, query))
+    return list(horizon.earlier_ends(submodel.rate, submodel.whole_size, query))
 
 
 def integrate(submodel: SubModel, query: Query) -> Solution:
     """Goes through the whole time bound, with the integrator that promises the least work."""
+    if submodel.border:
+        return _finished(UniformisedSegments(submodel, query))
     solution = _by_forced_integrator(submodel, query)
     if solution is None and not query.horizon_is_truncated:
         solution = _without_taking_every_jump(submodel, query)

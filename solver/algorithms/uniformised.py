@@ -20,8 +20,7 @@ Cutting the Poisson sums off, and leaks on instant cycles, add to `slack`, which
 """
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,13 +28,12 @@ import numpy as np
 from subreach.solver.interface import UNDERFLOW, Query, Solution
 from subreach.solver.numerics import poisson
 from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
-from subreach.solver.numerics.bellman_operator import BellmanOperator, threaded_operator
+from subreach.solver.numerics.bellman_operator import BellmanOperator
+from subreach.solver.numerics.halo_operator import open_operator
 from subreach.solver.submodel.matrix import FIRST_TIMED, SubModel
 
 from .backward_sweep import SLACK_SHARE, BackwardSweep, OutOfBudgetError
 from .integrator import Integrator, cut_to_find_the_size, expected_jumps, work_of_a_jump
-
-OpenOperator = Callable[[SubModel, Query], AbstractContextManager[BellmanOperator]]
 
 _AIM = 0.6  # the share of the precision that the regret should take
 _LONGEST_SEGMENT = 50_000.0  # in expected jumps
@@ -71,7 +69,7 @@ class _UniformisedSweep(BackwardSweep):
         super().__init__(operator)
         self._asked_tolerance = tolerance
         self._most_jumps = most_jumps
-        self._largest_regret = float(self.regret.max())
+        [self._largest_regret] = operator.largest(self.regret.max())
         has_terminal_values = self.query.terminal is not None
         # The root chooses against the final values, so a choice that only it has causes no regret.
         self._is_free_of_regret = has_terminal_values and operator.submodel.chooses_only_its_start
@@ -221,17 +219,16 @@ def _precision_of_a_stage(submodel: SubModel, query: Query) -> float:
 class UniformisedSegments(Integrator):
     """Takes every jump backward, unless the values settle. It applies to everything, a part of a sub-model included."""
 
-    def __init__(self, submodel: SubModel, query: Query, open_operator: OpenOperator = threaded_operator) -> None:
+    def __init__(self, submodel: SubModel, query: Query) -> None:
         if query.terminal:
             query = replace(query, precision=_precision_of_a_stage(submodel, query))
         super().__init__(submodel, query)
-        self._open_operator = open_operator
 
     @staticmethod
     def applies_to(_submodel: SubModel, _query: Query) -> bool:
         return True
 
     def solve(self, budget: float = math.inf) -> Solution | None:
-        with suppress(OutOfBudgetError), self._open_operator(self.submodel, self.query) as operator:
+        with suppress(OutOfBudgetError), open_operator(self.submodel, self.query) as operator:
             return _sweep_until_narrow(operator, most_jumps=budget / work_of_a_jump(self.submodel))
         return None

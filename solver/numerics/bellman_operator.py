@@ -77,8 +77,7 @@ class BellmanOperator:
         iterations = self._iterations_on_cycles()
         self._bound_errors(iterations)
         self.phases = self._split_into_phases(iterations)
-        [has_choices] = self.largest(submodel.has_choices)
-        self.has_choices = bool(has_choices)
+        self.has_choices = submodel.has_choices
         self.vectors = self._new_vectors()
 
     def _new_vectors(self) -> Vectors:

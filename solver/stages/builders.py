@@ -9,6 +9,7 @@ from subreach.runtime.arrays import Mask, Values
 from subreach.runtime.errors import UnsupportedError
 from subreach.solver.interface import Bounds
 from subreach.solver.submodel.automaton import Automaton, with_fringe_as, with_kind
+from subreach.solver.submodel.border import holds_anywhere, largest_of_all
 from subreach.solver.submodel.end_components import find_end_components
 from subreach.solver.submodel.matrix import ROUNDING_UNIT
 from subreach.solver.submodel.qualitative import qualitative_values
@@ -22,7 +23,7 @@ from .long_run import LongRunStage
 from .rare_exits import IteratedOrEliminated
 from .reward_sinks import instant_choices, with_sinks
 from .stage import PROBABILITY, KnownValues, Stage
-from .timed import Payoff, TimedStage, Wanted
+from .timed import Payoff, Wanted
 from .total_reward import TotalRewardStage
 from .untimed import as_instant, earning_stage, reaching_stage
 
@@ -53,7 +54,7 @@ def until(
         payoff = Payoff(
             valued=later.may_be_nonzero, fringe=PROBABILITY, signs=PROBABILITY, bounding=explored.fringe_values
         )
-        return TimedStage(quotient_of(automaton), explored.order, duration, payoff, wanted)
+        return explored.timed_stage(quotient_of(automaton), duration, payoff, wanted)
 
     def untimed(automaton: Automaton) -> Stage:
         quotient = quotient_of(automaton)
@@ -109,9 +110,9 @@ def reward_at(explored: Explored, of_state: Values, time: float, limits: Bounds)
     """Returns the stages of the expected state reward at a point in time."""
     explored, quotient = explored.waiting(explored.automaton.kind == ABSORBING).letting_time_pass()
     last = KnownValues(explored.extended(of_state))
-    possible = limits if explored.has_fringe else Bounds(min(0, of_state.min()), max(0, of_state.max()))
+    possible = limits if explored.has_fringe else explored.enclosing(min(0, of_state.min()), max(0, of_state.max()))
     payoff = Payoff(valued=last.may_be_nonzero, fringe=possible, signs=possible)
-    return explored.chain(limits, TimedStage(quotient, explored.order, time, payoff, explored.wanted), last)
+    return explored.chain(limits, explored.timed_stage(quotient, time, payoff, explored.wanted), last)
 
 
 def _refuse_rewards_on_instant_cycles(automaton: Automaton, earning: Earnings) -> None:
@@ -135,13 +136,16 @@ def reward_up_to(explored: Explored, earning: Earnings, when_stuck: Values, time
     """
     _refuse_rewards_on_instant_cycles(explored.automaton, earning)
     # A branch whose weight has underflowed leads to the fringe, even if every state is explored.
-    has_fringe = explored.has_fringe or _has_underflowed(explored.automaton.weight.table)
+    has_fringe = explored.has_fringe or holds_anywhere(
+        explored.border, _has_underflowed(explored.automaton.weight.table)
+    )
     is_stuck = explored.automaton.kind == ABSORBING
     explored = explored.waiting(is_stuck)
     earning = earning.with_exact(when_stuck[is_stuck])
 
     can_earn = instant_choices(explored.automaton) | (time > 0)
-    roundings = int(np.diff(explored.automaton.branch_start).max()) + _FURTHER_ROUNDINGS
+    [widest_choice] = largest_of_all(explored.border, np.diff(explored.automaton.branch_start).max())
+    roundings = int(widest_choice) + _FURTHER_ROUNDINGS
     net = np.where(can_earn, earning.net, 0.0)
     doubt = np.where(can_earn, roundings * ROUNDING_UNIT * earning.cancelled, 0.0)
     explored, sinks = with_sinks(explored, net, doubt, time)
@@ -151,10 +155,10 @@ def reward_up_to(explored: Explored, earning: Earnings, when_stuck: Values, time
     at_end[sinks.gain] = sinks.worth
     at_end[sinks.loss] = -sinks.worth
     fringe = limits if has_fringe else Bounds(0.0, 0.0)
-    signs = Bounds(float((net - doubt).min(initial=fringe.lower)), float((net + doubt).max(initial=fringe.upper)))
+    signs = explored.enclosing((net - doubt).min(initial=fringe.lower), (net + doubt).max(initial=fringe.upper))
     is_sink = np.isin(np.arange(explored.states), sinks.states)
     payoff = Payoff(valued=is_sink, fringe=fringe, signs=signs, sinks=sinks, roundings=roundings)
-    stage = TimedStage(quotient, explored.order, time, payoff, explored.wanted)
+    stage = explored.timed_stage(quotient, time, payoff, explored.wanted)
     return explored.chain(limits, stage, KnownValues(at_end))
 
 

@@ -20,6 +20,7 @@ from subreach.solver.schedulers.policy import (
     policy_from_entries,
 )
 from subreach.solver.submodel.automaton import ROOT
+from subreach.solver.submodel.border import Border
 
 from .stage import KnownValues, SolvedStage, Stage, clipped
 from .starts import Starts
@@ -49,6 +50,7 @@ class StageChain:
     owners: Indices  # for each further state, the one that it belongs to
     deciders: Indices  # the states of the stages that have a choice
     fringe: Indices
+    border: Border | None = None  # if this is one part of the chain
 
     def solve(self, query: Query) -> "SolvedChain":
         """Bounds the result. Graph searches and factorisations cannot poll, so a stop cuts the solve off."""
@@ -67,6 +69,9 @@ class StageChain:
             solved.insert(0, self.stages[number].solve(replace(query, precision=share * precision), later))
             later = solved[0].values
         solution = self.starts.solution(clipped(solved[0].values, self.limits))
+        if self.border:  # every part has the starts. Those of the first count, so that all decide alike
+            lower, upper = self.border.peers.of_the_first(np.array(solution.bounds)).tolist()
+            solution = Solution((Bounds(*lower), Bounds(*upper)))
         return SolvedChain(self, solved, replace(query, earlier_times=()), solution)
 
     def _count(self, query: Query) -> "SolvedChain":

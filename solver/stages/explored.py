@@ -8,6 +8,7 @@ from subreach.model.rows import INSTANT, TIMED, UNEXPLORED
 from subreach.runtime.arrays import Array, Indices, Mask
 from subreach.solver.interface import Bounds
 from subreach.solver.submodel.automaton import Automaton, Semantics, assign_choices, with_sure_choices
+from subreach.solver.submodel.border import Border, holds_anywhere, largest_of_all
 from subreach.solver.submodel.ctmdp import with_added_states, without_controlled_states
 from subreach.solver.submodel.fringe import FringeValues
 from subreach.solver.submodel.quotient import EndComponentQuotient
@@ -16,7 +17,7 @@ from .chain import StageChain
 from .stage import NO_STATES, Stage
 from .starts import Starts
 from .time_locks import letting_time_pass
-from .timed import Wanted
+from .timed import Payoff, TimedStage, Wanted
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Explored:
     starts: Starts
     owners: Indices = field(default_factory=lambda: NO_STATES)  # of the states that were added to the graph's
     fringe_values: FringeValues | None = None  # upper bounds on reaching the goal, for the stages of a window
+    border: Border | None = None  # if other processes hold the rest of the states; only timed stages allow that
 
     @property
     def states(self) -> int:
@@ -48,7 +50,18 @@ class Explored:
 
     @property
     def has_fringe(self) -> bool:
-        return UNEXPLORED in self.automaton.kind
+        return holds_anywhere(self.border, UNEXPLORED in self.automaton.kind)
+
+    def enclosing(self, lower: float, upper: float) -> Bounds:
+        """Returns the range that holds this one, and those of all other parts."""
+        negated_lower, upper = largest_of_all(self.border, -lower, upper)
+        return Bounds(-negated_lower, upper)
+
+    def timed_stage(
+        self, quotient: EndComponentQuotient, duration: float, payoff: Payoff, wanted: Wanted
+    ) -> TimedStage:
+        """Makes a stage over a quotient of these states."""
+        return TimedStage(quotient, self.order, duration, payoff, wanted, self.border)
 
     def extended(self, by_state: Array) -> Array:
         """Lengthens an array over the graph's states: each added state takes its owner's entry."""
@@ -95,4 +108,5 @@ class Explored:
             owners=self.owners,
             deciders=np.flatnonzero(has_a_choice),
             fringe=np.flatnonzero(automaton.kind == UNEXPLORED),
+            border=self.border,
         )

@@ -11,6 +11,7 @@ from subreach.model.rows import INSTANT
 from subreach.runtime.arrays import Mask, Values, offsets
 from subreach.runtime.errors import UnsupportedError
 from subreach.solver.submodel.automaton import ROOT, Automaton, choices_of, with_further_states
+from subreach.solver.submodel.border import largest_of_all
 from subreach.solver.submodel.weights import Weights, encoded, joined
 
 from .explored import Explored
@@ -30,11 +31,12 @@ def instant_choices(automaton: Automaton) -> Mask:
     return is_instant
 
 
-def _reward_unit(automaton: Automaton, amounts: Values, time: float) -> float:
+def _reward_unit(explored: Explored, amounts: Values, time: float) -> float:
     """Returns the most that one choice earns: in one firing, or in all of the time."""
-    is_instant = instant_choices(automaton)
-    per_firing = float(amounts[is_instant].max(initial=0))
-    per_time = float(amounts[~is_instant].max(initial=0))
+    is_instant = instant_choices(explored.automaton)
+    per_firing, per_time = largest_of_all(
+        explored.border, amounts[is_instant].max(initial=0), amounts[~is_instant].max(initial=0)
+    )
     unit = max(per_firing, per_time * time)
     if unit > _LARGEST_REWARD or (unit and time > _LONGEST_TIME):
         raise UnsupportedError(
@@ -61,7 +63,7 @@ def with_sinks(explored: Explored, net: Values, doubt: Values, time: float) -> t
     """Adds the sinks, and the branches for what each choice earns and for how far that may be off."""
     automaton = explored.automaton
     first = explored.states
-    unit = _reward_unit(automaton, np.abs(net) + doubt, time)
+    unit = _reward_unit(explored, np.abs(net) + doubt, time)
     sinks = Sinks(gain=first, loss=first + 1, doubt=first + 2, worth=unit / TINY)
     for sink, amount in ((sinks.gain, net), (sinks.loss, -net), (sinks.doubt, doubt)):
         if (amount > 0).any():

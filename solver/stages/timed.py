@@ -19,6 +19,8 @@ Bounding nodes run on through all stages, so that they follow the time until the
 A stage of too many jumps, for the work or for rounding, is first solved up to an earlier time. A state that never moves
 then has its last value, and any other lies between the least and the most that a state can be worth. The solution is
 monotone in these values, so both give bounds.
+
+A stage may be one part of a larger one (`submodel.border`). Every size above is then the largest of all parts.
 """
 
 import math
@@ -35,18 +37,19 @@ from subreach.solver.algorithms.hitting import FringeHits
 from subreach.solver.interface import LOWER, UPPER, Bounds, Query, TerminalValues, ValueBounds
 from subreach.solver.numerics import poisson
 from subreach.solver.numerics.bellman_kernel import BellmanSettings, Mode
-from subreach.solver.numerics.bellman_operator import threaded_operator
-from subreach.solver.schedulers.policy import Policy, routed
+from subreach.solver.numerics.halo_operator import open_operator
+from subreach.solver.schedulers.policy import FixedChoices, Policy, routed
 from subreach.solver.solved import SolvedSubModel
 from subreach.solver.submodel.assembly import assemble
-from subreach.solver.submodel.automaton import ROOT
+from subreach.solver.submodel.automaton import ROOT, Automaton
+from subreach.solver.submodel.border import Border, holds_anywhere, largest_of_all
 from subreach.solver.submodel.fringe import FringeValues
 from subreach.solver.submodel.matrix import FIRST_TIMED, FRINGE_NODE, GOAL_NODE, SubModel
 from subreach.solver.submodel.node_layout import LayoutOptions
 from subreach.solver.submodel.qualitative import prune
 from subreach.solver.submodel.quotient import EndComponentQuotient
 
-from .stage import SolvedStage
+from .stage import NO_STATES, SolvedStage
 
 TINY = 2.0**-400
 Wanted = Literal["root", "timed", "all"]  # the states whose bounds are read
@@ -122,7 +125,7 @@ def _expected_sizes(submodel: SubModel, query: Query, terminal: ValueBounds) -> 
     jumps = submodel.rate * query.time_bound
     steps = poisson.enough_steps(jumps, query.precision) if jumps else 0
     sizes = _largest_sizes(terminal).max(axis=1, keepdims=True)
-    with threaded_operator(replace(submodel, lanes=1), query) as operator:
+    with open_operator(replace(submodel, lanes=1), query) as operator:
         if jumps:
             operator.apply(sizes, steps, BellmanSettings(Mode.OPTIMISE, mean=jumps))
             sizes = operator.vectors.average
@@ -130,11 +133,30 @@ def _expected_sizes(submodel: SubModel, query: Query, terminal: ValueBounds) -> 
         return 1.01 * operator.apply(sizes, 0, BellmanSettings(Mode.OPTIMISE)) + missing
 
 
+def _without_states_worth_0(
+    quotient: EndComponentQuotient, duration: float, payoff: Payoff
+) -> tuple[Automaton, FixedChoices]:
+    """Returns a copy of the automaton in which those states are absorbing, and the choices that make them worth 0."""
+    automaton = quotient.automaton
+    valued = payoff.valued & (automaton.kind == TIMED)
+    if duration == 0:
+        is_left_with_0 = (automaton.kind == TIMED) & ~valued
+        automaton = automaton._replace(kind=np.where(is_left_with_0, np.int8(ABSORBING), automaton.kind))
+    pruned = prune(automaton, maximise=not payoff.is_0_by_choice(quotient.maximise), valued=valued)
+    return pruned.automaton, FixedChoices(pruned.states, pruned.ranks)
+
+
 class TimedStage:
     """Turns bounds on the states' values at the end of a stretch of time into bounds at its start."""
 
     def __init__(
-        self, quotient: EndComponentQuotient, order: Indices, duration: float, payoff: Payoff, wanted: Wanted
+        self,
+        quotient: EndComponentQuotient,
+        order: Indices,
+        duration: float,
+        payoff: Payoff,
+        wanted: Wanted,
+        border: Border | None = None,
     ) -> None:
         self.duration = duration
         self.can_stall = quotient.can_stall
@@ -144,26 +166,27 @@ class TimedStage:
         self._is_for_the_root = wanted == "root"
         self._per_jump: _PerJump | None = None
 
-        automaton = quotient.automaton
-        valued = payoff.valued & (automaton.kind == TIMED)
-        if duration == 0:
-            is_left_with_0 = (automaton.kind == TIMED) & ~valued
-            automaton = automaton._replace(kind=np.where(is_left_with_0, np.int8(ABSORBING), automaton.kind))
-        automaton, dead, ranks = prune(automaton, maximise=not payoff.is_0_by_choice(quotient.maximise), valued=valued)
+        if border:
+            automaton = quotient.automaton._replace(kind=quotient.automaton.kind.copy())
+            settled = FixedChoices(NO_STATES, NO_STATES)
+        else:
+            automaton, settled = _without_states_worth_0(quotient, duration, payoff)
         self.may_be_nonzero = automaton.kind != ABSORBING
         automaton.kind[ROOT] = INSTANT
 
         sinks = payoff.sinks.states if payoff.sinks else ()
         least_rate = 1 / max(duration, _SHORTEST_TIME) if sinks and duration else 0.0
-        options = LayoutOptions(is_part=True, is_bounding=wanted == "all", least_rate=least_rate, reward_sinks=sinks)
+        options = LayoutOptions(
+            is_part=True, is_bounding=wanted == "all", border=border, least_rate=least_rate, reward_sinks=sinks
+        )
         submodel, mapping = assemble(
             automaton, order, quotient.maximise, "early", time_bound=1.0, values=payoff.bounding, options=options
         )
         self._submodel = replace(submodel, roundings=submodel.roundings + payoff.roundings)
-        self._mapping = replace(mapping, fixed=[*quotient.fixed, (dead, ranks)], cycles=None)
+        self._mapping = replace(mapping, fixed=[*quotient.fixed, settled], cycles=None)
 
         self._timed_states = np.flatnonzero(automaton.kind == TIMED)
-        self._has_goal = GOAL in automaton.kind
+        self._has_goal = holds_anywhere(border, GOAL in automaton.kind)
         self._node = mapping.node_of_state[: len(order)].copy()  # by state
         self._node[automaton.kind == GOAL] = GOAL_NODE
         self._sink_nodes = self._node[list(sinks)]
@@ -184,10 +207,10 @@ class TimedStage:
         start = np.zeros((submodel.first_instant, 2))
         start[self._node[[sinks.gain, sinks.loss]]] = (sinks.worth, 0.0)
         start[self._node[sinks.doubt]] = (0.0, sinks.worth)
-        with threaded_operator(submodel, replace(query, precision=1.0)) as operator:
+        with open_operator(submodel, replace(query, precision=1.0)) as operator:
             collected = operator.apply(start, 1, BellmanSettings(Mode.OPTIMISE))
         collected[self._sink_nodes] = 0
-        earned, doubt = collected.max(axis=0).tolist()
+        earned, doubt = operator.largest(*collected.max(axis=0))
         # Instant cycles are iterated, and the share that is then missing is the leak.
         margin = 1.01 / (1 - operator.leak) if operator.leak < 0.5 else math.inf
         return _PerJump(margin * earned, margin * doubt)
@@ -201,13 +224,18 @@ class TimedStage:
             values[self._bounding_nodes] = of_bounding_nodes
         values[GOAL_NODE] = 1.0 if self._has_goal else 0.0
         values[FRINGE_NODE] = self._payoff.fringe if self._submodel.lanes == 2 else 0.0
+        if self._submodel.border:
+            self._submodel.border.clear(values)
         return values
 
     def _terminal_values(self, later: ValueBounds) -> ValueBounds:
         """Returns the later stage's values by node, in one lane if both sub-models are the same."""
         low = self._by_node(later.low)
         high = self._by_node(later.high)
-        if self._submodel.lanes == 1 and all((side[:, LOWER] == side[:, UPPER]).all() for side in (low, high)):
+        lanes_differ = self._submodel.lanes == 2 or any(
+            (side[:, LOWER] != side[:, UPPER]).any() for side in (low, high)
+        )
+        if not holds_anywhere(self._submodel.border, lanes_differ):
             return ValueBounds(low[:, :1].copy(), high[:, :1].copy())
         return ValueBounds(low, high)
 
@@ -215,7 +243,7 @@ class TimedStage:
         """Bounds the values within the query's time, the sinks aside."""
         sizes = _largest_sizes(terminal)
         sizes[self._sink_nodes] = 0
-        at_end = float(sizes.max())
+        [at_end] = largest_of_all(self._submodel.border, sizes.max())
         if not self._payoff.sinks:
             return _Sizes(at_end, spread=2 * at_end if self._payoff.is_signed else at_end)
         at_end = max(at_end, _LEAST_SIZE * TINY * self._payoff.sinks.worth)
@@ -265,6 +293,9 @@ class TimedStage:
         submodel = replace(self._submodel, lanes=terminal.low.shape[1])
         solution = selection.integrate(submodel, divided)
         assert solution.by_node
+        if submodel.border:
+            for side in solution.by_node:
+                submodel.border.pull(side)
         low = self._by_state(solution.by_node.low, unit, -slack)
         high = self._by_state(solution.by_node.high, unit, slack)
         return _Attempt(ValueBounds(low, high), SolvedSubModel(submodel, self._mapping, divided, solution))
@@ -324,7 +355,8 @@ class TimedStage:
         is_unbounded = not self._sizes(query, terminal).spread < _LARGEST_SPREAD
         for time in earlier_ends:
             attempt = self._solve_until(time, query, terminal)
-            if is_unbounded or self._is_narrow_enough(attempt.values, query):
+            is_too_wide = holds_anywhere(self._submodel.border, not self._is_narrow_enough(attempt.values, query))
+            if is_unbounded or not is_too_wide:
                 return attempt
         return self._solve_from(query, terminal) if selection.is_in_reach(self._submodel, query) else attempt
 

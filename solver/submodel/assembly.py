@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from subreach.model.rows import ABSORBING, INSTANT, UNEXPLORED
+from subreach.model.rows import ABSORBING, INSTANT, TIMED, UNEXPLORED
 from subreach.runtime.arrays import Indices
 from subreach.solver.schedulers.policy import FixedChoices, StateMapping
 
 from .automaton import ROOT, Automaton, Semantics, without_time
+from .border import Border
 from .ctmdp import with_added_states, without_controlled_states
 from .fringe import FringeValues
 from .matrix import SubModel
-from .node_layout import LayoutOptions, lay_out
+from .node_layout import LayoutOptions, NodeLayout, lay_out
 from .qualitative import prune
 from .quotient import EndComponentQuotient, resolve_end_components
 
@@ -30,6 +31,14 @@ def _keep_only_the_root(automaton: Automaton) -> None:
     """Makes all other states absorbing, in place. Every sub-model has a root, even if that is worth 0."""
     automaton.kind[:] = ABSORBING
     automaton.kind[ROOT] = INSTANT
+
+
+def _border_by_node(border: Border, automaton: Automaton, layout: NodeLayout) -> Border:
+    """Returns the border between the parts' nodes, with what the solver must know of all of them."""
+    own = layout.submodel
+    has_choices, chooses_later = border.peers.largest(own.has_choices, not own.chooses_only_its_start)
+    by_node = border.at_nodes(layout.node_of, has_node=automaton.kind >= TIMED)
+    return replace(by_node, has_choices=bool(has_choices), chooses_only_its_start=not chooses_later)
 
 
 def assemble(
@@ -74,7 +83,8 @@ def assemble(
         maximise=maximise,
         node_of_state=layout.node_of if options.is_part else np.zeros(0, np.int32),
     )
-    return replace(submodel, maximise=maximise), mapping
+    border = _border_by_node(options.border, automaton, layout) if options.border else None
+    return replace(submodel, maximise=maximise, border=border), mapping
 
 
 def assemble_bounding_nodes(automaton: Automaton, *, maximise: bool) -> tuple[SubModel, Indices]:

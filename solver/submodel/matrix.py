@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from subreach.runtime.arrays import Indices, Values
 
+from .border import Border
 from .bundles import WIDTH, Bundles, bundled
 from .compressed_rows import Matrix
 from .hollow import HollowMatrix, filled_in
@@ -61,6 +62,7 @@ class SubModel:
     bounding_timed: int = 0  # so many of the first timed nodes stand for unexplored states: see `fringe`
     bounding_instant: int = 0  # and so many of the first instant nodes
     minimising_instant: int = 0  # the first of those, which take the smaller probability; the others take the larger
+    border: Border | None = None  # by node, if this is one part of a sub-model
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -103,7 +105,14 @@ class SubModel:
         return branches + self.nodes
 
     @property
+    def whole_size(self) -> int:
+        """The same for all parts together."""
+        return self.border.whole_size if self.border else self.size
+
+    @property
     def has_choices(self) -> bool:
+        if self.border:
+            return self.border.has_choices
         choice_start = self.beside_bundles.choice_start
         return bool(choice_start[-1] - choice_start[0] > self.instant_nodes)
 
@@ -119,6 +128,8 @@ class SubModel:
     @property
     def chooses_only_its_start(self) -> bool:
         """Whether no run meets a choice after time 0, as in a chain with several initial states."""
+        if self.border:
+            return self.border.chooses_only_its_start
         return self.instant_nodes == 1 and not (self.matrix.target == self.root).any()
 
     def rounding_per_step(self, widest_sum: int = 0) -> float:

@@ -1,6 +1,5 @@
 """Gives the states that remain after elimination their nodes, and puts the sub-model together."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from subreach.runtime.arrays import Indices
 from subreach.runtime.errors import InputError, ResourceError
 
 from .automaton import RATE_OVERFLOW, ROOT, Automaton
+from .border import Border, largest_of_all
 from .elimination import Eliminated, InstantNodes, eliminate, with_only_distributions
 from .fringe import NO_BOUNDING_NODES, FringeValues, renumbered
 from .instant_rows import LOST, REACHED, UNKNOWN, InstantRows
@@ -21,12 +21,6 @@ from .weights import NARROW_CODES
 _RESCALING_ROUNDINGS = 4  # of the bounding nodes' weights, from their rate to the sub-model's
 _SPARE_BRANCHES = 1024
 _MANY_BRANCHES = 2_000_000
-Largest = Callable[..., tuple[float, ...]]  # gives each number's maximum over all the parts that are solved together
-
-
-def alone(*numbers: float) -> tuple[float, ...]:
-    """Gives the numbers back, which is the `Largest` of a sub-model that has no other parts."""
-    return tuple(float(number) for number in numbers)
 
 
 class LayoutOptions(NamedTuple):
@@ -34,7 +28,7 @@ class LayoutOptions(NamedTuple):
 
     is_part: bool = False  # others use its nodes, so it keeps them whatever the root is worth
     is_bounding: bool = False  # each state has a node or is lost, and the root is the last node
-    global_max: Largest = alone
+    border: Border | None = None  # by state, if other processes hold the rest of the sub-model
     least_rate: float = 0.0
     reward_sinks: tuple[int, ...] = ()  # states that may only be reached with a tiny probability: see `stages.timed`
 
@@ -156,7 +150,8 @@ def _common_numbers(
     writing: MatrixWriting, eliminated: Eliminated, bounding: SubModel, options: LayoutOptions
 ) -> _CommonNumbers:
     """Takes the maxima over all parts, in one exchange."""
-    rate, lanes, in_jump, after_jump, at_start = options.global_max(
+    rate, lanes, in_jump, after_jump, at_start = largest_of_all(
+        options.border,
         max(writing.largest_own_rate(), bounding.rate, options.least_rate),
         2 if writing.leads_to_fringe else 1,
         writing.jump_roundings,

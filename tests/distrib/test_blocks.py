@@ -1,66 +1,30 @@
-"""Shards and solver blocks, on threads in place of Ray: against the oracle, and however the states are cut."""
+"""Blocks on threads in place of Ray: against the oracles, however the states are cut, and whenever one is lost."""
 
-import itertools
-import queue
-from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
+import gc
+from pathlib import Path
 
+import numpy as np
 import pytest
 from counters import CounterNetwork, DriftingNetwork
 from oracle import ACCURACY, optimal_value, random_model, value_of_table
 from support import POLLING_K8, assert_brackets, essence, write
+from teams import ThreadCluster, on_threads
 
 import subreach
-from subreach.distrib import capacity, expansion, workers
-from subreach.distrib.block import Block
-from subreach.distrib.pool import LocalPool
+from subreach.distrib import capacity, team
 from subreach.explore import graph, graph_order
 from subreach.solver.submodel import bundles
 
 
-class Peer:
-    def __init__(self, number, count, mail):
-        self.number, self.count, self._mail = number, count, mail
-
-    def exchange(self, outgoing, senders):
-        for block, message in outgoing.items():
-            self._mail[self.number, block].put(message)
-        return {sender: self._mail[sender, self.number].get(timeout=120) for sender in senders}
-
-
-class ThreadCluster(LocalPool):
-    memory, count, forgets_every = 1e10, 2, 0
-    calls = defaultdict(int)  # noqa: RUF012
-
-    def _call(self, role, method, task):
-        self.calls[method] += 1
-        if method == "look_up" and self.forgets_every and self.calls[method] % self.forgets_every == 0:
-            self._shard.release(task.partition)
-        return super()._call(role, method, task)
-
-    def gather_blocks(self):
-        mail = {pair: queue.SimpleQueue() for pair in itertools.product(range(self.count), repeat=2)}
-        self._blocks = [Block(self._generator) for _ in range(self.count)]
-        for number, block in enumerate(self._blocks):
-            block.peers = Peer(number, self.count, mail)
-        return self.count
-
-    def on_blocks(self, method, tasks):
-        self.calls[method] += 1
-        with ThreadPoolExecutor(self.count) as threads:
-            return list(threads.map(lambda block, task: getattr(block, method)(*task.args), self._blocks, tasks))
-
-
 @pytest.fixture
-def on_blocks(monkeypatch):
+def on_blocks():
     def check(count, *args, **options):
-        with monkeypatch.context() as patch:
-            patch.setattr(workers, "LocalPool", ThreadCluster)
-            patch.setattr(ThreadCluster, "count", count)
+        with on_threads(count):
             result = subreach.check(*args, **{"solve_on": "workers"} | options)
+            if "policy" not in options and result.rounds:
+                result.scheduler  # noqa: B018
             return result, result.curve(3) if options.get("seed") == 7 else None
 
-    ThreadCluster.calls.clear()
     return check
 
 
@@ -123,31 +87,82 @@ def test_blocks_bound_the_fringe_from_below_as_the_head_does(on_blocks, always_b
     assert from_below
 
 
-@pytest.mark.parametrize("explore", ["auto", "full"])
-def test_shards_give_the_graph_that_the_head_would_even_if_they_forget(on_blocks, monkeypatch, explore):
-    options = {"explore": explore, "epsilon": 0.01, "fringe": "trivial"}
-    expected = subreach.check("polling", **options)
-    monkeypatch.setattr(graph, "WIDE_BATCH", 300)
-    monkeypatch.setattr(ThreadCluster, "forgets_every", 97)
-    result, _ = on_blocks(2, "polling", solve_on="head", **options)
-    assert ThreadCluster.calls["look_up"] > 200
-    assert essence(result) == essence(expected)
-    assert_brackets(on_blocks(2, "polling", **options)[0], POLLING_K8, 0.01)
+SMALL_POLLING = {"constants": {"capacity": 4}, "epsilon": 0.01, "fringe": "trivial", "solve_on": "workers"}
 
 
-@pytest.mark.parametrize("max_states", [None, 30_000])
-def test_a_graph_is_the_same_if_its_rows_do_not_travel(on_blocks, monkeypatch, max_states):
-    options = {"explore": "full", "epsilon": 0.01, "fringe": "trivial", "max_states": max_states}
-    monkeypatch.setattr(graph, "WIDE_BATCH", graph.NEVER)
-    expected, _ = on_blocks(2, "polling", **options)
-    monkeypatch.setattr(graph, "WIDE_BATCH", 300)
-    monkeypatch.setattr(expansion, "_LEAST_PIECE", 100)
-    monkeypatch.setattr(ThreadCluster, "forgets_every", 97)
-    result, _ = on_blocks(2, "polling", **options)
-    assert ThreadCluster.calls["discover"] > 20
-    assert essence(result) == essence(expected)
-    assert result.scheduler.table == expected.scheduler.table
-    assert result.lower <= POLLING_K8 <= result.upper
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"explore": "full"}, {"explore": "full", "max_states": 1500}, {"explore": "optimal"}, {"store": "run"}],
+    ids=str,
+)
+def test_blocks_that_are_lost_or_join_change_nothing(options):
+    """Each run loses its team at another call, and the new one has another size."""
+    with on_threads(2):
+        expected = subreach.check("polling", **SMALL_POLLING | options)
+    calls = len(ThreadCluster.calls)
+    assert expected.explored <= options.get("max_states", 5**4 * 17)
+    for call in range(2, calls, 1 + calls // 5):
+        own_store = {"store": f"run{call}"} if "store" in options else {}
+        with on_threads(2, lost_at=call, grows_at=call // 2):
+            assert essence(subreach.check("polling", **SMALL_POLLING | options | own_store)) == essence(expected)
+        assert ThreadCluster.calls.count("begin") > 1
+        if own_store:
+            on_head = subreach.check("polling", **SMALL_POLLING | own_store | {"solve_on": "head"}, resume=True)
+            assert max(on_head.lower, expected.lower) <= min(on_head.upper, expected.upper)
+            assert on_head.explored >= expected.explored
+
+
+def test_a_stopped_run_resumes_on_another_number_of_blocks(monkeypatch):
+    monkeypatch.setattr(team, "_STATES_PER_FILE", 100)
+    with on_threads(3):
+        expected = subreach.check("polling", **SMALL_POLLING)
+
+    def stop_in_round_3(progress):
+        if progress.phase == "round" and progress.round == 3:
+            raise KeyboardInterrupt
+
+    with on_threads(3), pytest.raises(KeyboardInterrupt):
+        subreach.check("polling", store="run", progress=stop_in_round_3, **SMALL_POLLING)
+    assert len(list(Path("run").rglob("round-00003.arrow"))) > 3
+    with on_threads(2):
+        assert essence(subreach.check("polling", store="run", resume=True, **SMALL_POLLING)) == essence(expected)
+
+
+@pytest.mark.parametrize("explore", ["auto", "full", "uniform", "optimal"])
+def test_nothing_for_each_state_reaches_the_coordinator(explore, monkeypatch):
+    monkeypatch.setattr(team, "sample_size", lambda _: 200)
+    with on_threads(3):
+        result = subreach.check("polling", explore=explore, solve_on="workers", epsilon=0.02, fringe="trivial")
+        assert_brackets(result, POLLING_K8, 0.02)
+        assert result.explored > 10_000
+        assert max(ThreadCluster.message_bytes) < 10_000
+        gc.collect()
+        assert not [each for each in gc.get_objects() if isinstance(each, graph.Graph) and each.states > 1000]
+
+
+def test_a_scheduler_that_is_asked_for_at_once_is_the_one_that_a_second_run_gives():
+    with on_threads(2):
+        subreach.check("polling", scheduler_out="plan.arrow", **SMALL_POLLING)
+        assert ThreadCluster.calls.count("begin") == 1
+        later = subreach.check("polling", **SMALL_POLLING)
+        assert later.scheduler.table == subreach.Scheduler.load("plan.arrow").table
+
+
+def test_a_search_cuts_anew_where_the_ranges_mislead(monkeypatch):
+    """The counters stay far below the middle of their ranges. Each leaves for the goal at rate 1."""
+    monkeypatch.setattr(team, "_LARGE_PART", 1000)
+    monkeypatch.setattr("subreach.distrib.block._SEARCH_SECONDS", 0)
+    monkeypatch.setattr(graph, "SLICE", 500)
+    text = """ctmc module m x : [0..9999]; y : [0..9999]; done : bool;
+        [] x<99 -> (x'=x+1); [] y<99 -> (y'=y+1); [] true -> (done'=true); endmodule"""
+    with on_threads(4):
+        result = subreach.check(write("m.prism", text), "P=? [F<=1 done]", explore="full", solve_on="workers")
+    assert_brackets(result, 1 - np.exp(-1), 1e-4)
+    assert result.explored == 100**2
+    assert (
+        "cut" in ThreadCluster.calls[ThreadCluster.calls.index("search") : -ThreadCluster.calls[::-1].index("search")]
+    )
+    assert max(ThreadCluster.explored_by_block) < 1.25 * 100**2 / 4
 
 
 @pytest.mark.parametrize("explore", ["auto", "full"])

@@ -13,10 +13,11 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 from local_cluster import local_cluster
-from support import MODELS, POLLING_K8, SUBREACH, assert_brackets, done_by, erlang_cdf, essence, wait_until
+from support import MODELS, POLLING_K8, SUBREACH, assert_brackets, done_by, erlang_cdf, essence, wait_until, write
 
 import subreach
 from subreach.distrib.pool import BlocksLostError, Task
@@ -145,9 +146,9 @@ def test_a_lost_node_changes_nothing_and_a_new_one_gets_work(cluster, undisturbe
     cluster.add_node(1)
 
 
-def test_a_build_survives_the_loss_of_a_shard(cluster):
+def test_a_build_survives_the_loss_of_a_block(cluster):
     saboteur = Saboteur(
-        lambda progress: progress.explored > 20_000, lambda: kill_one(busy_actors("Shard") + idle_actors("Shard"))
+        lambda progress: progress.explored > 20_000, lambda: kill_one(busy_actors("Block") + idle_actors("Block"))
     )
     built = subreach.build("polling", "store", constants={"capacity": 12}, progress=saboteur)
     assert saboteur.struck
@@ -218,27 +219,36 @@ def test_a_node_lost_during_start_up_changes_nothing(cluster):
     cluster.add_node(1)
 
 
-def test_a_build_uses_a_node_that_joins_late(cluster):
-    nodes, joined = (
-        [],
-        Saboteur(lambda progress: progress.explored > 0, lambda: nodes.append(cluster.add_node(1)) or True),
-    )
-    busy = set()
+def test_a_run_uses_a_node_that_joins_late(cluster):
+    nodes = []
 
-    def progress(state):
-        joined(state)
-        busy.update(process.pid for process in busy_actors("Shard"))
-        time.sleep(0.1 * (len(busy) < 3))
+    def add_a_node_and_wait_for_its_block(progress):
+        if progress.phase == "round" and not nodes:
+            nodes.append(cluster.add_node(1))
+        if progress.phase == "round":
+            time.sleep(1.5 * (len(idle_actors("Block")) < 3))
+        elif progress.phase == "solving":
+            solving.append(len(busy_actors("Block")))
 
-    assert (
-        subreach.build("polling", "store", constants={"capacity": 18}, progress=progress).states
-        == 19**4 + 16 * 18 * 19**3
-    )
-    assert len(busy) == 3
+    solving = []
+    options = {"solve_on": "workers", "epsilon": 0.01, "fringe": "trivial", "store": "run"}
+    result = subreach.check("polling", progress=add_a_node_and_wait_for_its_block, **options)
     cluster.ray.remove_node(nodes[0])
+    assert_brackets(result, POLLING_K8, 0.01)
+    assert (solving[0], solving[-1]) == (2, 3)
+
+
+def test_blocks_store_a_run_without_a_shared_disk_and_resume_it(cluster):
+    """This path leads every process to its own working directory. The reward is one of a stored model."""
+    write("q.prism", "ctmc module q n : [0..999]; [] n<999 -> 100 : (n'=n+1); endmodule rewards true : n; endrewards")
+    subreach.build("q.prism", "model", workers=0)
+    options = {"solve_on": "workers", "store": "/proc/self/cwd/run", "resume": True}
+    assert subreach.check("/proc/self/cwd/model", "R=? [I=2]", max_states=150, **options).stopped == "state limit"
+    assert_brackets(subreach.check("/proc/self/cwd/model", "R=? [I=2]", **options), 200, 1e-4, 1e-9)
 
 
 def test_points_are_spread_and_come_in_order(cluster):
+    wait_for_free_cpus(2)
     options = {"constants": {"capacity": [7, 0, 2, 3]}, "property": ["default", "nothing"], "epsilon": 0.01}
     seen = Saboteur(lambda _: True, has_samplers)
     spread, here = (
@@ -392,53 +402,42 @@ def on_both_blocks(pool, function):
     return pool.on_blocks(with_actor, [Task(())] * 2)
 
 
-def test_a_block_runs_one_sampling_task_at_a_time(blocks):
-    """Its tasks share a set of keys, which would be freed under one of them as the other makes it grow."""
+def test_a_message_that_cannot_arrive_ends_the_team(blocks):
+    def send_to_a_closed_door(block):
+        if block.peers.number == 1:
+            block._server.mailbox_for("another team")
+            block.peers.exchange({0: np.ones(1)}, [])
+            return block.peers.exchange({}, [0])
+        block.peers.exchange({}, [1])
+        return block.peers.exchange({1: np.ones(1)}, [])
 
-    def span():
-        began = time.monotonic()
-        time.sleep(0.1)
-        return os.getpid(), began, time.monotonic()
-
-    spans = sorted(blocks.run("sampler", span, [Task(())] * 8))
-    assert len({pid for pid, _, _ in spans}) == 2
-    for (pid, _, ended), (next_pid, next_began, _) in itertools.pairwise(spans):
-        assert pid != next_pid or ended <= next_began
+    with pytest.raises(BlocksLostError, match="cannot reach"):
+        on_both_blocks(blocks, send_to_a_closed_door)
 
 
-def test_a_message_outlives_a_reset_connection_and_a_lost_one_ends_the_team(blocks):
-    def exchange_across_a_reset(block):
-        other = 1 - block.number
-        peer = psutil.Process(block.exchange({other: os.getpid()}, [other])[other])
-        if block.number == 1:
-            return block.exchange({}, [0])[0]
-        ports = {link.laddr.port for link in peer.net_connections() if link.status == psutil.CONN_LISTEN}
-        links = [link for link in psutil.Process().net_connections() if link.raddr and link.raddr.port in ports]
-        peer.suspend()  # so that the message is still on its way
-        try:
-            block.exchange({1: bytes(90_000)}, [])
-            time.sleep(0.3)
-            for link in links:
-                with socket.socket(fileno=os.dup(link.fd)) as connection:
-                    connection.shutdown(socket.SHUT_RDWR)
-            time.sleep(0.3)
-        finally:
-            peer.resume()
-        return len(links)
+def test_blocks_listen_on_loopback_only(blocks):
+    def listening(block):
+        links = psutil.Process().net_connections()
+        return [
+            link.laddr.ip
+            for link in links
+            if link.status == psutil.CONN_LISTEN and link.laddr.port == block._server.port
+        ]
 
-    resets, received = on_both_blocks(blocks, exchange_across_a_reset)
-    assert resets > 0
-    assert received == bytes(90_000)
+    assert {address.removeprefix("::ffff:") for found in on_both_blocks(blocks, listening) for address in found} == {
+        "127.0.0.1"
+    }
 
-    def send_what_cannot_arrive(block):
-        class Unreadable:
-            def __reduce__(self):
-                return int, ("no number",)
 
-        return block.exchange({1: Unreadable()}, []) if block.number == 0 else block.exchange({}, [0])
-
-    with pytest.raises(BlocksLostError):
-        on_both_blocks(blocks, send_what_cannot_arrive)
+def test_a_quiet_run_says_nothing_of_a_lost_worker(cluster):
+    wait_for_free_cpus(2)
+    flags = ["-c", "capacity=10", "--explore", "full", "--epsilon", "1e-3", "--solve-on", "workers", "--json", "-q"]
+    command = [*SUBREACH, "check", "polling", *flags, "--address", cluster.ray.address]
+    job = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    wait_until(lambda: kill_one(busy_actors("Block")), 60)
+    printed, errors = job.communicate(timeout=120)
+    assert json.loads(printed)["converged"]
+    assert errors == ""
 
 
 @pytest.mark.parametrize(
