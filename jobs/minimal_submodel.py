@@ -132,11 +132,8 @@ def reduce(
         if settings.store is not None and is_same_file(out, Location.of(settings.store).address):
             raise InputError("the reduced model and the store cannot have one name", str(out))
     try:
-<<<<<<< HEAD
-        with showing_the_way(loaded, prop, monitor), monitor.running(), ray_session(settings.workers, settings.address):
-=======
-        with monitor.running(), ray_session(settings.workers, settings.address, is_quiet=settings.progress is None):
->>>>>>> e3a582f (Let each worker own its part of the states)
+        session = ray_session(settings.workers, settings.address, is_quiet=monitor.is_quiet)
+        with showing_the_way(loaded, prop, monitor), monitor.running(), session:
             checked = _explore_finely(loaded, prop, settings, monitor)
             graph = checked._record.finished_solve().graph
             width = settings.epsilon * checked.lower if settings.relative else settings.epsilon
