@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 OWN_GROUPS = Path("/proc/self/cgroup")
 GROUPS = Path("/sys/fs/cgroup")
+MEMORY_INFO = Path("/proc/meminfo")
 
 # The memory that is left to others: a share of all, but at least some bytes, unless those are too large a share.
 _RESERVE_SHARE = 0.02
@@ -30,6 +31,13 @@ _BELOW_RAY = 0.02  # how far to stay below that
 # The kernel gives up cached files, active or not, before it ends a process. Shared memory is on neither list.
 _PAGE_CACHE = ("active_file", "inactive_file")
 _PAGE_CACHE_OF_VERSION_1 = ("total_active_file", "total_inactive_file")
+
+
+class _Memory(NamedTuple):
+    """In bytes."""
+
+    available: float
+    total: int
 
 
 class _MemoryLimit(NamedTuple):
@@ -98,6 +106,19 @@ def _free_within(group: _MemoryLimit) -> float:
     return free
 
 
+def _machine_memory() -> _Memory:
+    """Asks Linux itself where it can, since importing psutil takes a twentieth of a small check."""
+    with suppress(OSError, KeyError, ValueError):
+        lines = dict(line.split()[:2] for line in MEMORY_INFO.read_text().splitlines())
+        memory = _Memory(available=1024 * int(lines["MemAvailable:"]), total=1024 * int(lines["MemTotal:"]))
+        if 0 < memory.available <= memory.total:  # some containers report nonsense
+            return memory
+    import psutil
+
+    machine = psutil.virtual_memory()
+    return _Memory(machine.available, machine.total)
+
+
 def _reserve(total: float, *, beside_ray: bool) -> float:
     """Gives the bytes to leave free, out of `total`."""
     reserve = min(max(_RESERVE_BYTES, _RESERVE_SHARE * total), _MOST_RESERVE_SHARE * total)
@@ -109,13 +130,13 @@ def _reserve(total: float, *, beside_ray: bool) -> float:
 
 def free_memory(limit_gigabytes: float | None, *, beside_ray: bool = False) -> float:
     """Gives the bytes that this process may still take: within the machine, its control groups and the user's limit."""
-    import psutil
-
-    machine = psutil.virtual_memory()
-    budgets = [(machine.available, machine.total)]
-    budgets += [(_free_within(group), group.limit) for group in _memory_limits() if group.limit < machine.total]
+    machine = _machine_memory()
+    budgets = [machine]
+    budgets += [_Memory(_free_within(group), group.limit) for group in _memory_limits() if group.limit < machine.total]
     free = min(available - _reserve(total, beside_ray=beside_ray) for available, total in budgets)
     if limit_gigabytes:
+        import psutil
+
         free = min(free, 1e9 * limit_gigabytes - psutil.Process().memory_info().rss)
     return float(free)
 

@@ -29,10 +29,20 @@ def groups(monkeypatch, tmp_path):
 
     monkeypatch.setattr(machine, "OWN_GROUPS", tmp_path / "cgroup")
     monkeypatch.setattr(machine, "GROUPS", tmp_path / "groups")
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=256 * GIB, available=250 * GIB))
+    monkeypatch.setattr(machine, "MEMORY_INFO", tmp_path / "meminfo")
+    Path("meminfo").write_text(f"MemTotal: {256 << 20} kB\nMemAvailable: {250 << 20} kB\nHugePages_Total: 0\n")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
     yield write
     machine._memory_limits.cache_clear()
+
+
+@pytest.mark.parametrize("told", [None, "MemTotal: 8 kB\n", "MemTotal: 8 kB\nMemAvailable: 0 kB\n"])
+def test_memory_is_found_where_linux_does_not_tell_it(groups, monkeypatch, told):
+    groups("0::/\n", {})
+    assert machine.free_memory(None) == 250 * GIB - 0.02 * 256 * GIB
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=8 * GIB, available=4 * GIB))
+    Path("meminfo").write_text(told) if told else Path("meminfo").unlink()
+    assert machine.free_memory(None) == 4 * GIB - 300e6
 
 
 def test_a_small_container_on_a_large_host_runs(groups):
