@@ -38,6 +38,7 @@ _COSTLY_SLICE = SLICE // 5  # for a costly generator, whose slices this process 
 NEVER = 1 << 62  # a number of states that no run reaches
 _HUGE_GRAPH = 5_000_000  # states
 _MOST_CHOICES = 2**31
+_AMPLE_ROOM = 2**27  # entries; unwritten memory costs nothing, but the system may refuse to promise far more
 USUAL_BRANCHES = 8.0  # of a state; a guess until some are explored
 
 
@@ -61,6 +62,11 @@ class ExploredSet(Protocol):
 
     def sample(self, size: int) -> Keys:
         """Returns about so many of the explored states, evenly spread. The same run always gives the same."""
+
+
+def _room_for(needed: int, array: Array) -> int:
+    """Returns the length that an array should have: its own, or so much more that it is seldom copied again."""
+    return len(array) if needed <= len(array) else max(3 * needed, min(16 * needed, _AMPLE_ROOM))
 
 
 def _arrays_of_the_root(known: KeyIndex, initial_states: int) -> GraphArrays:
@@ -294,26 +300,22 @@ class Graph:
         self.arrays = self.arrays._replace(
             known=self._keys.index,
             automaton=self._enlarged_automaton(more),
-            history=enlarged(self.arrays.history, self.explored, self.capacity),
+            history=enlarged(self.arrays.history, self.explored, _room_for(self.capacity, self.arrays.history)),
         )
 
     def _enlarged_automaton(self, more: int) -> Automaton:
         """Returns the automaton with room for as many states as keys, and for `more` further choices and branches."""
         old = self.arrays.automaton
         choices = int(self.arrays.counters[CHOICES])
-        choice_room = len(old.branch_start)
-        if choices + more >= choice_room - 1:
-            choice_room = min(_MOST_CHOICES, 4 * (choices + more))
+        choice_room = min(_MOST_CHOICES, _room_for(choices + more + 2, old.branch_start))
         branches = int(old.branch_start[choices])
-        branch_room = len(old.target)
-        if branches + more > branch_room:
-            branch_room = 3 * (branches + more)
+        branch_room = _room_for(branches + more, old.target)
         codes = int(self.arrays.dictionary.size[0])
         code_room = codes + int(self.arrays.counters[CODES_WANTED])
         return Automaton(
-            kind=enlarged(old.kind, self.states, self.capacity),
-            first=enlarged(old.first, self.states, self.capacity),
-            end=enlarged(old.end, self.states, self.capacity),
+            kind=enlarged(old.kind, self.states, _room_for(self.capacity, old.kind)),
+            first=enlarged(old.first, self.states, _room_for(self.capacity, old.first)),
+            end=enlarged(old.end, self.states, _room_for(self.capacity, old.end)),
             branch_start=enlarged(old.branch_start, choices + 1, choice_room),
             target=enlarged(old.target, branches, branch_room),
             weight=with_room(old.weight, branches=(branches, branch_room), entries=(codes, code_room)),
