@@ -161,8 +161,10 @@ class _Search:
         work_of_a_pass = _BUDGET - self._follower.budget
         trials = max(1, int(self._follower.budget / work_of_a_pass))
         refused = None
-        for share in _PRICES[-trials:]:
-            policy = self._cheapest(share * self._solution.solver_error)
+        # First comes a policy without any switch. The losses cannot show that all runs have ended before the first.
+        prices = [np.inf, *(share * self._solution.solver_error for share in _PRICES)]
+        for price in prices[-trials:]:
+            policy = self._cheapest(price)
             if len(policy.rank) == len(self._recorded.rank):
                 break
             is_new = refused is None or not all(map(np.array_equal, policy, refused))

@@ -15,6 +15,7 @@ import subreach
 from subreach.jobs.result import record_of
 from subreach.solver.algorithms import uniformised
 from subreach.solver.numerics import poisson
+from subreach.solver.schedulers import switches
 
 SOLVERS = pytest.mark.parametrize("solver", ["adaptive", "unif", "discrete"])
 
@@ -173,6 +174,7 @@ def test_a_solver_of_ones_own():
 def test_a_sweep_ends_once_the_goal_is_certain_and_its_scheduler_achieves_that(maximise, monkeypatch):
     """A gamble that may lead into a slow detour is better when time is short, and a sure way when it is not."""
     monkeypatch.setattr(uniformised._UniformisedSweep, "_skip_if_settled", lambda *_: False)
+    monkeypatch.setattr(switches, "_BUDGET", 0)  # the sweep's own switch gains nothing, and would be left out
     choices = [[{1: 1.0}], [{2: 1.0}, {3: 1.0}], [{6: 4.0, 4: 4.0}], [{5: 1.0}], [{0: 0.2}], [{6: 1.0}], []]
     for time_bound in (2000.0, 500_000.0):
         tiny = Tiny("ma", choices, instant={1}, goal=6, time_bound=time_bound)

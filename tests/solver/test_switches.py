@@ -106,6 +106,15 @@ def test_a_solve_that_ends_early_leaves_no_switch_where_it_ended(time_bound):
     assert value_in_the_plant(result.scheduler.table, OVERLOADED, **QUESTIONS[FAILURE]) >= result.lower
 
 
+def test_a_switch_that_no_run_lives_to_see_is_left_out():
+    """The solve ends early, and just before that the best action changes. By then nearly all runs are over."""
+    tiny = replace(random_model(13, "ctmdp"), time_bound=1e15)
+    result = subreach.check(write("m.prism", tiny.prism()), tiny.formula(maximise=True))
+    assert not times_of_switches(result.scheduler)
+    rows = [row | {"time_to": 1e4} for row in result.scheduler.table.to_pylist()]
+    assert_brackets(result, value_of_table(replace(tiny, time_bound=1e4), pa.Table.from_pylist(rows)), 1e-4, ACCURACY)
+
+
 def test_a_switch_that_gains_stays():
     """An overloaded crew turns to the generators shortly before the moment that counts."""
     formula = f'R{{"downtime"}}min=? [I={YEAR}]'
