@@ -6,14 +6,18 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import measure
 import numpy as np
 import psutil
 
 import subreach
-from subreach.explore.graph import Graph
+from subreach.explore.graph import NEVER, Graph
+from subreach.explore.parts.cut import cut_by_sample, owners_of, sample_size
+from subreach.explore.parts.part import positions_by_owner
 from subreach.model.definition import definition_of
 from subreach.model.formats.reading import find_property
 from subreach.model.generator.next_state import NextStateGenerator
@@ -25,14 +29,37 @@ from subreach.solver.submodel.automaton import branches_of, choices_of
 
 ROOT = Path(__file__).parent.parent
 sys.path.append(str(ROOT / "deploy"))
-from local_cluster import LocalCluster, local_cluster  # noqa: E402
+from local_cluster import local_cluster  # noqa: E402
 
-CAPACITY = 28
-CHECK = ["check", "polling", "-c", f"capacity={CAPACITY},speed=8", "--explore", "full", "--epsilon", "0.01"]
+CAPACITY = 36  # 28 million states
+TENTH_OF_THE_STATES = 20  # the capacity with about so many
 SWEEP = ["check", "polling", "-c", "capacity=13,speed=5:20", "--explore", "full", "--epsilon", "0.01"]
-MEMORY_LIMIT = 1.2  # GB
+MEMORY_LIMIT = 2.0  # GB
 PHILOSOPHERS = ROOT.parent / "shared/models/qvbs/philosophers.20.jani"
-_BUSY_CPU_SECONDS = 15  # more than a block takes to load
+_LOOK_SECONDS = 0.4  # a process that ends may have worked for this long since it was last seen
+
+
+@dataclass
+class Usage:
+    """What one process has taken during a command."""
+
+    role: str  # coordinator, worker or Ray
+    cpu_seconds: float = 0.0
+    gigabytes: float = 0.0
+
+
+@dataclass(frozen=True)
+class ClusterRun:
+    seconds: float
+    result: dict[str, Any]
+    processes: list[Usage]
+
+    def of(self, role: str) -> list[Usage]:
+        return [usage for usage in self.processes if usage.role == role]
+
+
+def check(capacity: int) -> list[str]:
+    return ["check", "polling", "-c", f"capacity={capacity},speed=8", "--explore", "full", "--epsilon", "0.01"]
 
 
 def polling_generator(constants: dict[str, int]) -> tuple[NextStateGenerator, Keys]:
@@ -49,75 +76,97 @@ def _peak_bytes(process: psutil.Process) -> int:
     return 1024 * int(after.split()[0])
 
 
-def _is_a_busy_block(process: psutil.Process) -> bool:
-    with contextlib.suppress(psutil.Error):
-        times = process.cpu_times()
-        return "SubreachBlock" in "".join(process.cmdline()) and bool(times.user + times.system > _BUSY_CPU_SECONDS)
-    return False
+def _cpu_seconds(process: psutil.Process) -> float:
+    times = process.cpu_times()
+    return float(times.user + times.system)
 
 
-def _on_cluster(
-    cluster: LocalCluster, arguments: list[str], watch: Callable[[list[psutil.Process]], None] = lambda _: None
-) -> measure.Run:
-    """Runs a command on the cluster, and shows its processes to `watch` every second.
-
-    The memory is the peak of any process: the coordinator, Ray's own and the workers.
-    """
-    command = [*measure.SUBREACH, *arguments, "--address", cluster.ray.address, "--json", "--quiet"]
-    peak = 0
+def _measured(arguments: list[str], watch: Callable[[list[Usage]], None] = lambda _: None) -> ClusterRun:
+    """Runs a command, and measures it with every process that it or this benchmark has started."""
+    before = {process: _cpu_seconds(process) for process in psutil.Process().children(recursive=True)}
+    usages: dict[psutil.Process, Usage] = {}
     started = time.perf_counter()
-    job = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+    job = subprocess.Popen([*measure.SUBREACH, *arguments, "--json", "--quiet"], stdout=subprocess.PIPE, text=True)
     while job.poll() is None:
-        processes = psutil.Process().children(recursive=True)
-        for process in processes:
+        for process in psutil.Process().children(recursive=True):
             with contextlib.suppress(psutil.Error, OSError, IndexError):
-                peak = max(peak, _peak_bytes(process))
-        watch(processes)
+                usage = usages.setdefault(process, Usage("coordinator" if process.pid == job.pid else "Ray"))
+                usage.cpu_seconds = _cpu_seconds(process) - before.get(process, 0.0)
+                usage.gigabytes = _peak_bytes(process) / 1e9
+                if "".join(process.cmdline()).startswith("ray::Subreach"):
+                    usage.role = "worker"
+        watch(list(usages.values()))
         with contextlib.suppress(subprocess.TimeoutExpired):
-            job.wait(timeout=1)
+            job.wait(timeout=_LOOK_SECONDS)
     printed, _ = job.communicate()
-    seconds = time.perf_counter() - started
-    return measure.Run(seconds, peak / 1e9, job.returncode, json.loads(printed.splitlines()[-1]), errors="")
+    return ClusterRun(time.perf_counter() - started, json.loads(printed.splitlines()[-1]), list(usages.values()))
 
 
 def _print_header() -> None:
-    measure.print_header("Run", "States", "Seconds", "Solving s", "Peak GB", "Result")
+    phases = ["Exploring s", "Assembling s", "Solving s"]
+    cpu = ["Coordinator CPU s", "Busiest worker CPU s", "All CPU s"]
+    measure.print_header("Run", "States", "Seconds", *phases, *cpu, "Coordinator GB", "Largest worker GB", "Result")
 
 
-def _print_run(title: str, run: measure.Run) -> None:
-    result = run.output
+def _print_run(title: str, run: ClusterRun) -> None:
+    result = run.result
+    [coordinator] = run.of("coordinator")
+    seconds = [
+        run.seconds,
+        *(result["timings"].get(phase, 0) for phase in ("exploring", "assembling", "solving")),
+        coordinator.cpu_seconds,
+        max((usage.cpu_seconds for usage in run.of("worker")), default=0),
+        sum(usage.cpu_seconds for usage in run.processes),
+    ]
+    gigabytes = [coordinator.gigabytes, max((usage.gigabytes for usage in run.of("worker")), default=0)]
+    figures = [*(f"{each:.1f}" for each in seconds), *(f"{each:.2f}" for each in gigabytes)]
     bounds = f"[{result['lower']:.12g}, {result['upper']:.12g}]"
-    times = [f"{run.seconds:.1f}", f"{result['timings'].get('solving', 0):.1f}"]
-    measure.print_row([title, f"{result['explored']:,}", *times, f"{run.gigabytes:.2f}", result["stopped"] or bounds])
+    measure.print_row([title, f"{result['explored']:,}", *figures, result["stopped"] or bounds])
+
+
+def print_processes() -> None:
+    """Measures each process of a check on eight workers. Their private Ray counts too, with its start."""
+    _print_header()
+    _print_run("One thread", _measured([*check(CAPACITY), "--threads", "1"]))
+    for capacity in (CAPACITY, TENTH_OF_THE_STATES):
+        _print_run("Eight workers", _measured([*check(capacity), "--workers", "8", "--solve-on", "workers"]))
+
+
+def _on_one_worker_and_on_two(arguments: list[str]) -> None:
+    """Times a command on a running cluster of two nodes with a core each."""
+    _print_header()
+    with local_cluster(nodes=2, cpus=1) as cluster:
+        for workers in (1, 2):
+            place = ["--address", cluster.ray.address, "--workers", str(workers)]
+            _print_run(f"Workers: {workers}", _measured([*arguments, *place]))
 
 
 def print_speed() -> None:
-    """Times the check and a sweep on one worker and on two."""
-    _print_header()
-    _print_run("Two threads", measure.subreach(*CHECK, "--threads", 2))
-    with local_cluster(nodes=1, cpus=1) as cluster:
-        for workers in (1, 2):
-            _print_run(f"Workers: {workers}", _on_cluster(cluster, [*CHECK, "--solve-on", "workers"]))
-            _print_run(f"Sweep, workers: {workers}", _on_cluster(cluster, [*SWEEP, "--threads", "1"]))
-            cluster.add_node(cpus=1)
+    _on_one_worker_and_on_two([*check(CAPACITY), "--solve-on", "workers"])
+
+
+def print_sweep() -> None:
+    _on_one_worker_and_on_two([*SWEEP, "--threads", "1"])
 
 
 def print_memory() -> None:
     """Runs the check under a memory limit that one process cannot keep, and once with the loss of a node."""
     _print_header()
-    limit = ["--memory-limit", str(MEMORY_LIMIT)]
-    _print_run(f"In process, {MEMORY_LIMIT} GB", measure.subreach(*CHECK, *limit, "--solve-on", "head"))
-    on_workers = [*CHECK, "--solve-on", "workers"]
-    with local_cluster(nodes=4, cpus=1) as cluster:
-        _print_run(f"Four workers, {MEMORY_LIMIT} GB", _on_cluster(cluster, [*on_workers, *limit]))
+    limited = [*check(CAPACITY), "--memory-limit", str(MEMORY_LIMIT)]
+    _print_run(f"In process, {MEMORY_LIMIT} GB", _measured(limited))
+    with local_cluster(nodes=5, cpus=1) as cluster:
+        on_workers = [*limited, "--solve-on", "workers", "--address", cluster.ray.address]
+        undisturbed = _measured(on_workers)
+        _print_run(f"Five workers, {MEMORY_LIMIT} GB", undisturbed)
+        halfway = undisturbed.of("worker")[0].cpu_seconds / 2
 
-        def lose_a_node(processes: list[psutil.Process]) -> None:
-            """Kills one node, once the solve is under way."""
-            if len(cluster.ray.worker_nodes) == 4 and any(_is_a_busy_block(process) for process in processes):
+        def lose_a_node(processes: list[Usage]) -> None:
+            is_due = any(usage.role == "worker" and usage.cpu_seconds > halfway for usage in processes)
+            if is_due and len(cluster.ray.worker_nodes) == 5:
                 cluster.ray.remove_node(next(iter(cluster.ray.worker_nodes)), allow_graceful=False)
 
-        _print_run("Four workers, one lost", _on_cluster(cluster, on_workers, watch=lose_a_node))
-        assert len(cluster.ray.worker_nodes) == 3, "the solve ended before the node was lost"
+        _print_run("Five workers, one lost halfway", _measured(on_workers, watch=lose_a_node))
+        assert len(cluster.ray.worker_nodes) == 4, "the run ended before the node was lost"
 
 
 def _successors(graph: Graph, states: Indices) -> Indices:
@@ -129,21 +178,23 @@ def _successors(graph: Graph, states: Indices) -> Indices:
 
 def print_traffic() -> None:
     """Counts the values that blocks read from each other in one step."""
-    generator, initial = polling_generator({"capacity": 20, "speed": 8})
+    generator, initial = polling_generator({"capacity": CAPACITY, "speed": 8})
     graph = Graph(generator, initial)
-    graph.expand_breadth_first(1 << 62)
-    by_key = graph.order()[1:]  # the root is no state
-    explored = by_key[graph.kind[by_key] >= TIMED]
-    measure.print_header("Blocks", "States in a block", "Values that it reads from others", "Share")
-    for blocks in (2, 4, 16, 100):
+    graph.expand_breadth_first(NEVER)
+    measure.print_header("Blocks", "States in a block", "Values that it reads", "For each state", "Most neighbours")
+    for blocks in (2, 8, 64, 256):
+        owners = owners_of(cut_by_sample(generator, graph.sample(sample_size(blocks)), blocks), graph.keys)
         ghosts = 0
-        for own in np.array_split(explored, blocks):
-            reached = _successors(graph, own)
-            copied = reached[graph.kind[reached] == INSTANT]
-            reached = np.union1d(reached, _successors(graph, copied))
-            ghosts += len(np.setdiff1d(reached[graph.kind[reached] == TIMED], own))
-        share = ghosts / len(explored)
-        measure.print_row([blocks, f"{len(explored) // blocks:,}", f"{ghosts // blocks:,}", f"{share:.2f}"])
+        most_neighbours = 0
+        for block, own in positions_by_owner(owners[graph.explored_states]).items():
+            reached = _successors(graph, graph.explored_states[own])
+            reached = reached[owners[reached] != block]
+            reached = np.union1d(reached, _successors(graph, reached[graph.kind[reached] == INSTANT]))
+            owners_of_ghosts = owners[reached[(graph.kind[reached] == TIMED) & (owners[reached] != block)]]
+            ghosts += len(owners_of_ghosts)
+            most_neighbours = max(most_neighbours, len(np.unique(owners_of_ghosts)))
+        sizes = [f"{graph.explored // blocks:,}", f"{ghosts // blocks:,}", f"{ghosts / graph.explored:.2f}"]
+        measure.print_row([blocks, *sizes, most_neighbours])
 
 
 def print_philosophers() -> None:
@@ -153,5 +204,4 @@ def print_philosophers() -> None:
         return
     _print_header()
     question = ["-p", "MaxPrReachDeadlockTB", "-c", "TIME_BOUND=1", "--relative", "--epsilon", "1e-3"]
-    run = measure.subreach("check", PHILOSOPHERS, *question, "--explore", "full", "--memory-limit", 16)
-    _print_run("philosophers-20", run)
+    _print_run("philosophers-20", _measured(["check", str(PHILOSOPHERS), *question, "--memory-limit", "16"]))

@@ -78,7 +78,7 @@ def print_sampling() -> None:
         "Two Ray workers": JobOptions(workers=2),
     }
     measured: dict[str, list[SamplingSpeed]] = {name: [] for name in settings}
-    with ray_session(workers=2, address=None):
+    with ray_session(workers=2, address=None, is_quiet=True):
         for _ in range(2):  # in turn, so that noise falls on all alike
             for name, options in settings.items():
                 measured[name] += sampling_speeds(options)
@@ -105,7 +105,9 @@ def print_building() -> None:
 PARTS: dict[str, Callable[[], None]] = {
     "building": print_building,
     "sampling": print_sampling,
+    "processes": cluster_runs.print_processes,
     "speed": cluster_runs.print_speed,
+    "sweep": cluster_runs.print_sweep,
     "memory": cluster_runs.print_memory,
     "traffic": cluster_runs.print_traffic,
     "philosophers": cluster_runs.print_philosophers,

@@ -12,6 +12,7 @@ from typing import Any
 from subreach.distrib.ray.loopback import LOOPBACK_SETTINGS, environment, loopback_home
 
 _OBJECT_STORE_BYTES = 500_000_000
+_LOOPBACK = "127.0.0.1"
 
 
 class LocalCluster:
@@ -29,23 +30,28 @@ class LocalCluster:
     def dashboard_url(self) -> str:
         return f"http://{self.ray.webui_url}"
 
-    def add_node(self, cpus: int, **settings: Any) -> Any:
-        """Starts a node, with further `settings` of Ray's. The first one is the head."""
+    def add_node(self, cpus: int, address: str = _LOOPBACK, **settings: Any) -> Any:
+        """Starts a node, with further `settings` of Ray's. The first one is the head.
+
+        Another `address` than loopback is only for a network namespace that has no way out.
+        """
         with environment({"HOME": str(self._home)}):
             resources = {"num_cpus": cpus, "num_gpus": 0, "object_store_memory": _OBJECT_STORE_BYTES}
             # The agent's default port is fixed. Where another Ray holds it, a head starts but accepts no jobs.
-            return self.ray.add_node(
-                node_ip_address="127.0.0.1", dashboard_agent_listen_port=0, **resources, **settings
-            )
+            return self.ray.add_node(node_ip_address=address, dashboard_agent_listen_port=0, **resources, **settings)
 
 
 @contextmanager
-def local_cluster(nodes: int, cpus: int, dashboard_port: int | None = None) -> Iterator[LocalCluster]:
+def local_cluster(
+    nodes: int, cpus: int, dashboard_port: int | None = None, head_address: str = _LOOPBACK
+) -> Iterator[LocalCluster]:
     """Runs a head without CPUs, and `nodes` worker nodes with `cpus` each, for as long as the block lasts."""
     with loopback_home() as home, environment({"RAY_TMPDIR": str(home)}):
         cluster = LocalCluster(home)
         try:
-            cluster.add_node(cpus=0, include_dashboard=dashboard_port is not None, dashboard_port=dashboard_port)
+            cluster.add_node(
+                0, head_address, include_dashboard=dashboard_port is not None, dashboard_port=dashboard_port
+            )
             for _ in range(nodes):
                 cluster.add_node(cpus)
             yield cluster
