@@ -144,10 +144,6 @@ class Block:
 
     # Exploring
 
-    def begin_search(self, search: Search) -> None:
-        self._forget_the_solve()
-        self._search = copy(search)
-
     def begin_likeliest_first(self, search: LikeliestFirst, off_policy_share: float | None) -> None:
         """Starts from where runs leave the explored states under the last solution, or else from the initial states."""
         search = copy(search)
@@ -159,13 +155,18 @@ class Block:
             states, probability, time = self._solved.fringe_hits(off_policy_share)
             keys = self._solvable.graph.keys[states]
             time = time / (self._solved.query.time_bound or 1.0)
-        self.begin_search(search)
-        assert isinstance(self._search, LikeliestFirst)
-        self._search.add_hits(self.part, keys, probability, time)
+        self._forget_the_solve()
+        search.add_hits(self.part, keys, probability, time)
+        self._likeliest_first = search
 
-    def search(self) -> tuple[bool, Holdings]:
-        """Goes on with the search for a moment, and tells whether it has ended."""
-        return self._search.go_on(self.part, _SEARCH_SECONDS), self.holdings()
+    def search(self, breadth_first: Search | None) -> tuple[bool, Holdings]:
+        """Searches for a moment, in this order or else as it has begun. Tells whether the search has ended."""
+        self._forget_the_solve()
+        search = copy(breadth_first) if breadth_first else self._likeliest_first
+        has_ended = search.go_on(self.part, _SEARCH_SECONDS)
+        if has_ended:
+            vars(self).pop("_likeliest_first", None)
+        return has_ended, self.holdings()
 
     def begin_simulating(self, follows_the_solution: bool) -> int:
         """Prepares for runs that follow the optimistic policy, or none. Returns the initial state it picks, or -1."""

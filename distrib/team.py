@@ -14,6 +14,7 @@ import numpy as np
 
 from subreach.explore.graph import USUAL_BRANCHES
 from subreach.explore.parts.cut import cut_by_ranges, cut_by_sample, sample_size
+from subreach.explore.parts.search import Search
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.rows import sorted_keys
 from subreach.runtime.arrays import Keys
@@ -158,15 +159,19 @@ class Team:
         if not self._take_in_new_blocks() and is_large and has_doubled and self._is_unfair(_UNFAIR_TO_SEARCH):
             self.cut_anew(self.explored)
 
-    def search_for_a_moment(self, *, may_cut_anew: bool) -> bool:
-        """Lets the blocks go on with the search that they have begun, and tells whether it has ended."""
-        answers = self.call("search")
+    def search_for_a_moment(self, breadth_first: Search | None) -> bool:
+        """Lets the blocks search, in this order or else as they have begun. Tells whether the search has ended."""
+        answers = self.call("search", breadth_first)
         self._holdings = [held for _, held in answers]
         poll(explored=self.explored)
         has_ended: bool = answers[0][0]
-        if may_cut_anew and not has_ended:
+        if breadth_first and not has_ended:  # it keeps nothing by state, so the states can move
             self._balance_for_a_search()
         return has_ended
+
+    def search(self, breadth_first: Search | None) -> None:
+        while not self.search_for_a_moment(breadth_first):
+            pass
 
     # Stores
 

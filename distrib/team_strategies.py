@@ -21,12 +21,7 @@ class TeamRound(Round):
 
 
 def _breadth_first(team: Team, search: Search) -> None:
-    def step(team: Team) -> None:
-        team.call("begin_search", search)
-        while not team.search_for_a_moment(may_cut_anew=True):
-            pass
-
-    team.do(step)
+    team.do(lambda team: team.search(search))
 
 
 def _full(current: TeamRound) -> None:
@@ -43,8 +38,7 @@ def _likeliest_first(current: TeamRound, target: int, off_policy_share: float | 
 
     def step(team: Team) -> None:
         team.call("begin_likeliest_first", team.publish(search), off_policy_share)
-        while not team.search_for_a_moment(may_cut_anew=False):
-            pass
+        team.search(breadth_first=None)
 
     current.graph.do(step)
 

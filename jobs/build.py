@@ -70,22 +70,13 @@ class _Build:
         """Searches until the blocks hold every reachable state. Raises Stop beyond `max_states`."""
         self._monitor.enter("exploring")
         search = AnyOrder(limit=max_states + 1 if max_states else NEVER)
-
-        def search_for_a_moment(team: Team) -> bool:
-            team.call("begin_search", search)
-            return team.search_for_a_moment(may_cut_anew=True)
-
-        def search_to_the_end(team: Team) -> None:
-            while not search_for_a_moment(team):
-                pass
-
         next_save = time.monotonic() + _SAVE_SECONDS
-        while not self._team.ask(search_for_a_moment):
+        while not self._team.ask(lambda team: team.search_for_a_moment(search)):
             started = time.monotonic()
             if started > next_save:
                 self._save_keys()
                 next_save = time.monotonic() + max(_SAVE_SECONDS, _SEARCH_PER_SAVE * (time.monotonic() - started))
-        self._team.journal.append(search_to_the_end)  # for blocks that are lost from here on
+        self._team.journal.append(lambda team: team.search(search))  # for blocks that are lost from here on
         if max_states and self._team.explored > max_states:
             self._save_keys()
             raise Stop("state limit")

@@ -84,13 +84,17 @@ class Peers:
 
     def scatter(self, outgoing: Mapping[int, Array]) -> dict[int, Array]:
         """Does the same where nobody knows who will write to them. A member may write to itself."""
+        return self.scatter_and_ask(outgoing, wants_more=False)[0]
+
+    def scatter_and_ask(self, outgoing: Mapping[int, Array], *, wants_more: bool) -> tuple[dict[int, Array], bool]:
+        """Scatters, and also tells whether any member wants to send more."""
         to_others = {receiver: message for receiver, message in outgoing.items() if receiver != self.number}
         call = self._send_all(to_others)
         if self.number in outgoing:
             self._mailbox.put(call, self.number, outgoing[self.number])
         self._post.confirm()
-        self.largest(0)  # once everybody is here, every message has arrived
-        return {sender: self._receive(call, sender) for sender in self._mailbox.senders(call)}
+        [any_wants_more] = self.largest(wants_more)  # once everybody is here, every message has arrived
+        return {sender: self._receive(call, sender) for sender in self._mailbox.senders(call)}, bool(any_wants_more)
 
     def combined(self, own: Array, join: Callable[[Array, Array], Array]) -> Array:
         """Joins the arrays of all members, and gives each the result. The first argument has the first member's."""

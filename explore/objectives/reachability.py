@@ -52,7 +52,7 @@ class Reachability(Objective):
         time_bound = self.prop.time_bound
         fringe_values = explored.fringe_values()
         order = solving_order_of_explored(graph)
-        options = LayoutOptions(is_part=graph.border is not None, border=graph.border)
+        options = LayoutOptions(border=graph.border)
         submodel, mapping = assemble(
             graph.automaton, order, maximise, self.semantics, time_bound, fringe_values, options=options
         )

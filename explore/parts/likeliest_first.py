@@ -14,10 +14,13 @@ from subreach.runtime.peers import Peers
 
 from .cut import HASH_BITS, hashes_of
 from .part import Counts, Part
-from .search import ByPriority
+from .search import ByPriority, threshold_for
 
-_NEARLY_HIGHEST = 2 << 52  # a factor of 4, in the bits of a double
-_MOST_WAVES = 256  # of a search whose fringe is wide enough
+_MANTISSA_BITS = 52  # of a priority, which begins as the double of its mass does
+_EXPONENTS = 2048
+_NEARLY_HIGHEST = 2  # powers of two
+_MOST_WAVES = 64  # of a search whose fringe is wide enough
+_MOST_SURPLUS = 2  # a wave may be so many times as large as it has to be
 _OFF_GUIDE_SHARE = 1e-3  # of the probability, for each choice that the guide passes over
 _LATE_DISCOUNT = 0.6  # per jump that is expected only after the time bound
 _SMALLEST_MASS = 1e-280
@@ -92,10 +95,17 @@ class LikeliestFirst(ByPriority):
         priorities: Indices = self._priority[fringe]
         return priorities
 
-    def wave_size(self, peers: Peers, priorities: Indices, _total: Counts) -> int:
-        [highest] = peers.combined(np.array([priorities.max(initial=0)]), np.maximum)
-        [nearly_highest] = peers.total(int(np.count_nonzero(priorities >= highest - _NEARLY_HIGHEST)))
-        return max(nearly_highest, self._least_wave)
+    def threshold(self, peers: Peers, priorities: Indices, total: Counts) -> int:
+        """Takes whole powers of two where it can, since that needs only one histogram."""
+        histogram = peers.combined(np.bincount(priorities >> _MANTISSA_BITS, minlength=_EXPONENTS), np.add)
+        at_least = np.cumsum(histogram[::-1])[::-1]  # by exponent
+        highest = int(np.flatnonzero(histogram)[-1])
+        wanted = max(int(at_least[max(highest - _NEARLY_HIGHEST, 0)]), min(self._least_wave, total.fringe))
+        exponent = int(np.flatnonzero(at_least >= wanted)[-1])
+        room = self.limit - total.explored
+        if at_least[exponent] <= min(_MOST_SURPLUS * wanted, room):
+            return exponent << _MANTISSA_BITS
+        return threshold_for(peers, priorities, min(wanted, room))
 
     def _shares_of_choices(self, part: Part, rows: Rows) -> Values:
         """Says how much of its state's probability each choice gets: the same, unless the guide favours one."""
@@ -128,7 +138,7 @@ class LikeliestFirst(ByPriority):
         probability, time = self._passed_on(part, states, rows)
         first_branch = len(graph.automaton.target)
         graph.add(rows)
-        part.hand_on()
         targets = graph.automaton.target[first_branch:]
         is_open = graph.kind[targets] == UNEXPLORED
+        # This hands the successors on, too.
         self.add_hits(part, graph.keys[targets[is_open]], probability[is_open], time[is_open])

@@ -4,7 +4,6 @@ A state of another part stays on the fringe here, and its owner is told of it as
 method that talks to the others at the same time.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -56,12 +55,15 @@ def positions_by_owner(owners: Indices) -> dict[int, Indices]:
 def sent_to(peers: Peers, receivers: Indices, rows: Array) -> Array:
     """Sends each row to its receiver, and returns those that come here, by sender."""
     most_rows = _LARGEST_MESSAGE // rows.shape[1]
-    [turns] = peers.largest(math.ceil(len(rows) / most_rows))
     received = [rows[:0]]
-    for turn in range(int(turns)):
-        some = slice(turn * most_rows, (turn + 1) * most_rows)
+    first = 0
+    goes_on = True
+    while goes_on:
+        some = slice(first, first + most_rows)
+        first = some.stop
         outgoing = {part: rows[some][positions] for part, positions in positions_by_owner(receivers[some]).items()}
-        received += peers.scatter(outgoing).values()
+        incoming, goes_on = peers.scatter_and_ask(outgoing, wants_more=first < len(rows))
+        received += incoming.values()
     return np.concatenate(received)
 
 
@@ -122,7 +124,10 @@ class Part:
         return foreign
 
     def numbers_of(self, keys: Keys) -> Indices:
-        """Gives the numbers of states that it owns. Those that are new join its fringe."""
+        """Gives the numbers of states that it owns. Those that are new join its fringe.
+
+        The owners must have been told of all states that were found here, as `hand_on` does.
+        """
         numbers = self.graph.numbers_of(keys)
         self._note_owners()
         return numbers

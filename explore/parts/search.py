@@ -86,9 +86,10 @@ class ByPriority(Search):
         """Gives each of the part's fringe states a number of 63 bits. The higher ones are explored first."""
         return hashes_of(part.graph.keys[fringe])
 
-    def wave_size(self, _peers: Peers, _priorities: Indices, total: Counts) -> int:
-        """How many states all parts together should take."""
-        return total.fringe
+    def threshold(self, peers: Peers, priorities: Indices, total: Counts) -> int:
+        """Returns the least priority that the next wave takes."""
+        room = self.limit - total.explored
+        return threshold_for(peers, priorities, room) if room < total.fringe else 0
 
     def explore(self, part: Part, states: Indices) -> None:
         part.explore(part.graph.keys[states])
@@ -106,7 +107,6 @@ class ByPriority(Search):
     def explore_a_wave(self, part: Part, total: Counts) -> None:
         fringe = self._own_fringe(part)
         priorities = self.priorities(part, fringe)
-        wanted = min(self.wave_size(part.peers, priorities, total), self.limit - total.explored)
-        is_taken = priorities >= (threshold_for(part.peers, priorities, wanted) if wanted < total.fringe else 0)
+        is_taken = priorities >= self.threshold(part.peers, priorities, total)
         self._fringe = fringe[~is_taken]
         self.explore(part, fringe[is_taken])

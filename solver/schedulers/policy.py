@@ -189,7 +189,7 @@ class StateMapping:
     fixed: Sequence[tuple[Array, Array]]  # states and their ranks
     cycles: EndComponents | None
     maximise: bool
-    node_of_state: Indices  # only for a sub-model that is a part of a larger one
+    node_of_state: Indices  # only for a sub-model that keeps all its nodes
 
     @property
     def can_stall(self) -> bool:

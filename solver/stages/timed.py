@@ -49,7 +49,7 @@ from subreach.solver.submodel.node_layout import LayoutOptions
 from subreach.solver.submodel.qualitative import prune
 from subreach.solver.submodel.quotient import EndComponentQuotient
 
-from .stage import NO_STATES, SolvedStage
+from .stage import SolvedStage
 
 TINY = 2.0**-400
 Wanted = Literal["root", "timed", "all"]  # the states whose bounds are read
@@ -134,15 +134,18 @@ def _expected_sizes(submodel: SubModel, query: Query, terminal: ValueBounds) -> 
 
 
 def _without_states_worth_0(
-    quotient: EndComponentQuotient, duration: float, payoff: Payoff
+    quotient: EndComponentQuotient, duration: float, payoff: Payoff, border: Border | None
 ) -> tuple[Automaton, FixedChoices]:
     """Returns a copy of the automaton in which those states are absorbing, and the choices that make them worth 0."""
     automaton = quotient.automaton
-    valued = payoff.valued & (automaton.kind == TIMED)
+    waits = automaton.kind == TIMED
+    if border:
+        waits[border.all_ghosts] = False  # only their owners know
+    valued = payoff.valued & waits
     if duration == 0:
-        is_left_with_0 = (automaton.kind == TIMED) & ~valued
+        is_left_with_0 = waits & ~valued
         automaton = automaton._replace(kind=np.where(is_left_with_0, np.int8(ABSORBING), automaton.kind))
-    pruned = prune(automaton, maximise=not payoff.is_0_by_choice(quotient.maximise), valued=valued)
+    pruned = prune(automaton, maximise=not payoff.is_0_by_choice(quotient.maximise), valued=valued, border=border)
     return pruned.automaton, FixedChoices(pruned.states, pruned.ranks)
 
 
@@ -166,18 +169,14 @@ class TimedStage:
         self._is_for_the_root = wanted == "root"
         self._per_jump: _PerJump | None = None
 
-        if border:
-            automaton = quotient.automaton._replace(kind=quotient.automaton.kind.copy())
-            settled = FixedChoices(NO_STATES, NO_STATES)
-        else:
-            automaton, settled = _without_states_worth_0(quotient, duration, payoff)
+        automaton, settled = _without_states_worth_0(quotient, duration, payoff, border)
         self.may_be_nonzero = automaton.kind != ABSORBING
         automaton.kind[ROOT] = INSTANT
 
         sinks = payoff.sinks.states if payoff.sinks else ()
         least_rate = 1 / max(duration, _SHORTEST_TIME) if sinks and duration else 0.0
         options = LayoutOptions(
-            is_part=True, is_bounding=wanted == "all", border=border, least_rate=least_rate, reward_sinks=sinks
+            keeps_all_nodes=True, is_bounding=wanted == "all", border=border, least_rate=least_rate, reward_sinks=sinks
         )
         submodel, mapping = assemble(
             automaton, order, quotient.maximise, "early", time_bound=1.0, values=payoff.bounding, options=options

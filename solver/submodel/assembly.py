@@ -9,7 +9,7 @@ from subreach.runtime.arrays import Indices
 from subreach.solver.schedulers.policy import FixedChoices, StateMapping
 
 from .automaton import ROOT, Automaton, Semantics, without_time
-from .border import Border
+from .border import Border, holds_anywhere
 from .ctmdp import with_added_states, without_controlled_states
 from .fringe import FringeValues
 from .matrix import SubModel
@@ -20,8 +20,8 @@ from .quotient import EndComponentQuotient, resolve_end_components
 _SOLVED_ON_ITS_OWN = LayoutOptions()
 
 
-def _without_states_worth_0(quotient: EndComponentQuotient) -> EndComponentQuotient:
-    pruned = prune(quotient.automaton, maximise=quotient.maximise)
+def _without_states_worth_0(quotient: EndComponentQuotient, border: Border | None = None) -> EndComponentQuotient:
+    pruned = prune(quotient.automaton, maximise=quotient.maximise, border=border)
     if np.array_equal(pruned.automaton.kind, quotient.automaton.kind):
         return quotient  # and the copy of the kinds can go
     return quotient.settled(pruned.automaton, FixedChoices(pruned.states, pruned.ranks))
@@ -62,13 +62,13 @@ def assemble(
     if time_bound == 0:
         automaton = without_time(automaton)
     quotient = resolve_end_components(automaton, maximise=maximise)
-    if not options.is_part:  # parts that share a state must give it the same rows
-        quotient = _without_states_worth_0(quotient)
+    if not options.keeps_all_nodes:
+        quotient = _without_states_worth_0(quotient, options.border)
     automaton = quotient.automaton
     if automaton.kind[ROOT] == ABSORBING:  # the value is 0, by the fixed choices
         _keep_only_the_root(automaton)
     automaton, owners = without_controlled_states(automaton, semantics)
-    if values and not (options.is_part or UNEXPLORED in automaton.kind):
+    if values and not (options.keeps_all_nodes or holds_anywhere(options.border, UNEXPLORED in automaton.kind)):
         values = None
     layout = lay_out(automaton, with_added_states(order, owners), values, options)
     submodel = layout.submodel
@@ -81,9 +81,11 @@ def assemble(
         fixed=quotient.fixed,
         cycles=quotient.cycles,
         maximise=maximise,
-        node_of_state=layout.node_of if options.is_part else np.zeros(0, np.int32),
+        node_of_state=layout.node_of if options.keeps_all_nodes else np.zeros(0, np.int32),
     )
-    border = _border_by_node(options.border, automaton, layout) if options.border else None
+    border = None
+    if options.border and submodel.exact is None:  # else each part has only the root, and knows the value
+        border = _border_by_node(options.border, automaton, layout)
     return replace(submodel, maximise=maximise, border=border), mapping
 
 
@@ -94,5 +96,5 @@ def assemble_bounding_nodes(automaton: Automaton, *, maximise: bool) -> tuple[Su
     automaton.kind[ROOT] = INSTANT
     automaton, owners = without_controlled_states(automaton, "late")
     order = with_added_states(np.arange(states, dtype=np.int32), owners)
-    layout = lay_out(automaton, order, values=None, options=LayoutOptions(is_part=True, is_bounding=True))
+    layout = lay_out(automaton, order, values=None, options=LayoutOptions(keeps_all_nodes=True, is_bounding=True))
     return replace(layout.submodel, maximise=maximise), layout.node_of[:states]

@@ -6,8 +6,8 @@ value of the state that it stands for, straight from the owner. One exchange a s
 
 Every part runs the same solver. Whatever that decides, it decides from numbers that all parts have agreed on, so they
 take the same steps, and together they compute what one process would. Three rules give a state and its copies the same
-rows, and so the same choices bit for bit: states are numbered in the order of their keys; no state is dropped for being
-worth 0, which a part cannot know of its ghosts; and branches are not sorted by node.
+rows, and so the same choices bit for bit: states are numbered in the order of their keys; the parts find out together
+which states are worth 0; and branches are not sorted by node.
 """
 
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from subreach.model.layout import Field
-from subreach.runtime.arrays import Indices, Mask, Values
+from subreach.runtime.arrays import Array, Indices, Mask, Values
 from subreach.runtime.peers import Peers
 
 _NONE = np.zeros(0, np.int64)
@@ -55,7 +55,7 @@ class Border:
 
         return replace(self, ghosts=nodes(self.ghosts), shared=nodes(self.shared))
 
-    def pull(self, values: Values) -> None:
+    def pull(self, values: Array) -> None:
         """Gives each ghost the value that its owner has."""
         outgoing = {part: values.take(self.shared.get(part, _NONE), axis=0) for part in self._neighbours}
         is_one_lane = values.shape[1] == 1  # NumPy assigns single numbers several times as fast as rows

@@ -26,7 +26,7 @@ _MANY_BRANCHES = 2_000_000
 class LayoutOptions(NamedTuple):
     """How a sub-model differs from one that is solved on its own."""
 
-    is_part: bool = False  # others use its nodes, so it keeps them whatever the root is worth
+    keeps_all_nodes: bool = False  # whatever the root is worth, since more than the root's value is read
     is_bounding: bool = False  # each state has a node or is lost, and the root is the last node
     border: Border | None = None  # by state, if other processes hold the rest of the sub-model
     least_rate: float = 0.0
@@ -167,7 +167,7 @@ def _is_better_hollow(automaton: Automaton, nodes: Nodes, options: LayoutOptions
     """Tells whether the matrix is large, and likely to be only stepped backward: with choices, and without a fringe."""
     is_no_chain = len(nodes.instant.state) > 1
     has_bounding_nodes = nodes.bounding is not NO_BOUNDING_NODES
-    is_whole = not (options.is_part or has_bounding_nodes or UNEXPLORED in automaton.kind)
+    is_whole = not (options.keeps_all_nodes or has_bounding_nodes or UNEXPLORED in automaton.kind)
     return len(automaton.target) >= _MANY_BRANCHES and is_no_chain and is_whole
 
 
@@ -178,7 +178,7 @@ def _lay_out(
     eliminated = _eliminated(automaton, order, options, room.branches)
     instant = eliminated.remaining
     root = instant.at(np.flatnonzero(instant.state == ROOT))
-    exact = None if options.is_part else _exact_value(eliminated.rows, root)
+    exact = None if options.keeps_all_nodes else _exact_value(eliminated.rows, root)
     if exact is not None:
         order = root.state
         instant = root
@@ -187,7 +187,7 @@ def _lay_out(
     bounding = nodes.bounding
 
     is_hollow = _is_better_hollow(automaton, nodes, options)
-    sorts = not options.is_part  # the order of a sum must not hang on how the parts are cut
+    sorts = not (options.keeps_all_nodes or options.border)  # the order of a sum must not hang on how the parts are cut
     writing = MatrixWriting(automaton, nodes, room=room.branches, codes=room.codes, is_hollow=is_hollow)
     writing.write_instant_rows(eliminated, sorts=sorts)
     eliminated = with_only_distributions(eliminated)

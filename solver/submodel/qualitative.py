@@ -17,6 +17,7 @@ from subreach.runtime.jit import inline, kernel
 from subreach.solver.interface import Bounds
 
 from .automaton import ROOT, Automaton, branches_of, choices_of, with_fringe_as, with_kind, without_time
+from .border import Border, holds_anywhere
 from .quotient import resolve_end_components
 
 _SWEEPS = 6
@@ -176,12 +177,24 @@ class Pruned(NamedTuple):
     ranks: Indices  # for each, a choice that is worth 0
 
 
-def prune(automaton: Automaton, maximise: bool, valued: Mask | None = None) -> Pruned:
-    """Makes the states absorbing that are not alive. The `valued` ones are alive in any case."""
+def _can_reach_in_any_part(automaton: Automaton, ends: Mask, border: Border | None, *, by_some_choice: bool) -> Mask:
+    """Does what `can_reach` does, for all parts together. Each searches on from the ghosts that have come alive."""
+    alive = can_reach(automaton, ends, by_some_choice=by_some_choice)
+    while border:
+        told = alive.copy()
+        border.pull(told[:, None])
+        if not holds_anywhere(border, (told != alive).any()):
+            break
+        alive = can_reach(automaton, told, by_some_choice=by_some_choice)
+    return alive
+
+
+def prune(automaton: Automaton, maximise: bool, valued: Mask | None = None, border: Border | None = None) -> Pruned:
+    """Makes the states absorbing that are not alive. The `valued` ones are alive in any case; no ghost is one."""
     ends = automaton.kind < ABSORBING  # the goals and the fringe
     if valued is not None:
         ends |= valued
-    alive = can_reach(automaton, ends, by_some_choice=maximise)
+    alive = _can_reach_in_any_part(automaton, ends, border, by_some_choice=maximise)
     deciding = np.flatnonzero(~alive & (automaton.kind > TIMED))
     ranks = np.zeros(len(deciding), np.int32)  # for a maximum, all their choices are worth 0
     if not maximise and len(deciding):

@@ -112,6 +112,17 @@ def test_blocks_that_are_lost_or_join_change_nothing(options):
             assert on_head.explored >= expected.explored
 
 
+def test_a_block_joins_in_the_middle_of_a_search(monkeypatch):
+    monkeypatch.setattr("subreach.distrib.block._SEARCH_SECONDS", 0)
+    monkeypatch.setattr(graph, "SLICE", 100)
+    with on_threads(2, grows_at=5):
+        assert subreach.check("polling", explore="full", **SMALL_POLLING).explored == 17 * 4**4
+        assert len(ThreadCluster.explored_by_block) == 3
+    with on_threads(2, grows_at=5, lost_at=15):
+        assert subreach.build("polling", "store", constants={"capacity": 4}).states == 5**4 + 16 * 4 * 5**3
+        assert ThreadCluster.calls.count("begin") == 3
+
+
 def test_a_stopped_run_resumes_on_another_number_of_blocks(monkeypatch):
     monkeypatch.setattr(team, "_STATES_PER_FILE", 100)
     with on_threads(3):

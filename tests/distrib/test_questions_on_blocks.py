@@ -88,6 +88,20 @@ def test_closed_forms(formula, value):
     assert_brackets(result, value, 1e-6, 1e-12)
 
 
+@pytest.mark.parametrize("type_", ["ctmc", "ctmdp"])
+@pytest.mark.parametrize(
+    ("formula", "value"),
+    [("Pmax=? [F<=1e15 n=19]", 0.5), ("Pmin=? [F<=2 n=20]", 0), ("Pmax=? [F[1,2] n=20]", 0), ("Rmax=? [C<=2]", 0)],
+)
+def test_blocks_find_out_together_which_states_are_worth_0(type_, formula, value):
+    """Half of the runs go up to 19, and the others circle below 9 for ever."""
+    model = f"""{type_} module m n : [0..20] init 9; [] n=9 -> 1 : (n'=10) + 1 : (n'=0); [] n>9 & n<19 -> (n'=n+1);
+        [] n<9 -> (n'=mod(n+1, 9)); [] n=3 -> (n'=0); endmodule rewards n=20 : 1; endrewards"""
+    result = check_on(4, write("m.prism", model), formula, relative=True, fringe="trivial")
+    assert result.converged
+    assert_brackets(result, value, 1e-4 * value, 0)
+
+
 def test_a_tiny_chance_of_safety_keeps_its_digits():
     result = check_on(2, write("q.prism", QUEUE), "P=? [G<=80 n<2]", relative=True, epsilon=1e-4)
     value = 81 * math.exp(-80)
