@@ -81,8 +81,8 @@ def made_solvable(part: Part, counters: tuple[Field, ...], *, after_instant: boo
     graph.border = Border(
         part.peers,
         # Both sides list them in the order of their keys, which is also about that of their nodes.
-        ghosts={owner: np.sort(number[states]) for owner, states in ghosts_by_owner.items()},
-        shared={asker: np.sort(number[states]) for asker, states in shared.items()},
+        ghosts={owner: np.sort(number[states]).astype(np.int64) for owner, states in ghosts_by_owner.items()},
+        shared={asker: np.sort(number[states]).astype(np.int64) for asker, states in shared.items()},
         after_instant=after_instant,
         counters=counters,
         whole_size=_WORK_PER_STATE * explored,

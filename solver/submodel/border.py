@@ -17,10 +17,26 @@ from functools import cached_property
 import numpy as np
 
 from subreach.model.layout import Field
-from subreach.runtime.arrays import Array, Indices, Mask, Values
+from subreach.runtime.arrays import Indices, Mask, Values
+from subreach.runtime.jit import kernel
 from subreach.runtime.peers import Peers
 
 _NONE = np.zeros(0, np.int64)
+
+
+@kernel
+def _gather(values: Values, nodes: Indices, message: Values) -> None:
+    """Copies the nodes' lanes into a message. NumPy takes several times as long for it."""
+    for lane in range(values.shape[1]):
+        for i in range(len(nodes)):
+            message[i, lane] = values[np.uint64(nodes[i]), lane]
+
+
+@kernel
+def _spread(message: Values, nodes: Indices, values: Values) -> None:
+    for lane in range(values.shape[1]):
+        for i in range(len(nodes)):
+            values[np.uint64(nodes[i]), lane] = message[i, lane]
 
 
 @dataclass(frozen=True)
@@ -55,16 +71,17 @@ class Border:
 
         return replace(self, ghosts=nodes(self.ghosts), shared=nodes(self.shared))
 
-    def pull(self, values: Array) -> None:
-        """Gives each ghost the value that its owner has."""
-        outgoing = {part: values.take(self.shared.get(part, _NONE), axis=0) for part in self._neighbours}
-        is_one_lane = values.shape[1] == 1  # NumPy assigns single numbers several times as fast as rows
+    def pull(self, values: Values) -> None:
+        """Gives each ghost the value that its owner has, in each lane."""
+        outgoing = {}
+        for part in self._neighbours:
+            nodes = self.shared.get(part, _NONE)
+            outgoing[part] = np.empty((len(nodes), values.shape[1]))
+            _gather(values, nodes, outgoing[part])
         for owner, received in self.peers.exchange(outgoing, senders=self._neighbours).items():
             ghosts = self.ghosts.get(owner, _NONE)
-            if is_one_lane:
-                values[:, 0][ghosts] = received[:, 0]
-            else:
-                values[ghosts] = received
+            assert received.shape == (len(ghosts), values.shape[1]), "two parts disagree on their border"
+            _spread(received, ghosts, values)
 
     def push(self, masses: Values) -> None:
         """Moves the probability that has reached each ghost to its owner."""

@@ -181,8 +181,9 @@ def _can_reach_in_any_part(automaton: Automaton, ends: Mask, border: Border | No
     """Does what `can_reach` does, for all parts together. Each searches on from the ghosts that have come alive."""
     alive = can_reach(automaton, ends, by_some_choice=by_some_choice)
     while border:
-        told = alive.copy()
-        border.pull(told[:, None])
+        as_numbers = alive.astype(float).reshape(-1, 1)
+        border.pull(as_numbers)
+        told = as_numbers[:, 0] > 0
         if not holds_anywhere(border, (told != alive).any()):
             break
         alive = can_reach(automaton, told, by_some_choice=by_some_choice)
