@@ -215,7 +215,7 @@ def reading(store: Destination, files: Sequence[File]) -> Step:
                 team.call_each("take", [(keys if taker == block else none, none) for taker in range(team.size)])
         stored = sum(file.states for file in files)
         team.cut_anew(stored)
-        if team.explored != stored:
+        if team.question and team.explored != stored:  # an unfinished build may hold a key twice
             raise corrupt(store.location, "its states do not fit the model")
 
     return read

@@ -7,6 +7,7 @@ import resource
 import shutil
 import subprocess
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow.compute as pc
@@ -26,9 +27,11 @@ from support import (
     wait_until,
     write,
 )
+from teams import on_threads
 
 import subreach
 from subreach.storage.location import Location
+from subreach.storage.manifest import read_manifest, write_manifest
 from subreach.storage.writer import open_store
 
 SMALL = {"capacity": 3}
@@ -249,6 +252,38 @@ def test_a_symmetric_run_and_its_scheduler_of_format_3_still_open():
         scheduler = subreach.Scheduler.load(name, subreach.load(model))
         assert scheduler.action(unexplored, 1) == "go3"
         assert_brackets(subreach.simulate(model, name, 20_000, confidence=0.9999), value, 0.04)
+
+
+@pytest.mark.parametrize("solve_on", ["head", "workers"])
+def test_a_run_that_workers_wrote_in_format_3_still_opens(solve_on):
+    shutil.copytree(FORMAT_1.with_name("format_3"), "old")
+    options = {"store": "old/run_on_workers", "resume": True, "solve_on": solve_on}
+    with on_threads(2):
+        resumed = subreach.check("old/stations.prism", 'Pmax=? [F<=2 "one_empty"]', **options)
+    assert_brackets(resumed, erlang_cdf(5, 4), 1e-4)
+    assert resumed.rounds > 1
+
+
+def test_a_run_of_format_2_resumes_on_workers():
+    shutil.copytree(FORMAT_1.with_name("format_2"), "old")
+    with on_threads(2):
+        resumed = subreach.check(
+            "old/noisy.prism", "Pmax=? [F<=2 done]", store="old/run", resume=True, solve_on="workers"
+        )
+    assert_brackets(resumed, erlang_cdf(2, 2), 1e-4)
+    assert (resumed.rounds, resumed.explored) == (2, 4)
+
+
+def test_a_build_goes_on_from_keys_that_were_saved_twice():
+    """Format 2 saved a share's keys again after the loss of its worker."""
+    with pytest.raises(subreach.StoppedError):
+        subreach.build("polling", "store", constants=SMALL, max_states=100)
+    location = Location.of("store")
+    manifest = read_manifest(location)
+    again = replace(manifest.parts[0], name="partition=0/search-00099.arrow")
+    location.write(again.name, location.read(manifest.parts[0].name))
+    write_manifest(location, replace(manifest, parts=[*manifest.parts, again]))
+    assert subreach.build("polling", "store", constants=SMALL).states == 4**4 + 16 * 3 * 4**3
 
 
 def test_the_properties_of_a_store_of_format_3_still_open():
