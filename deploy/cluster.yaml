@@ -13,7 +13,7 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  image: subreach:0.2.0
+  image: subreach:0.3.0
   container_name: subreach
   run_options: ["--env RAY_AUTH_MODE=token", "--env RAY_AUTH_TOKEN_PATH=/home/subreach/auth_token"]
 file_mounts:

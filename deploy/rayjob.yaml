@@ -23,7 +23,7 @@ spec:
         spec:
           containers:
             - name: head
-              image: subreach:0.2.0
+              image: subreach:0.3.0
               envFrom:
                 - secretRef: {name: subreach-s3}
               resources:
@@ -39,7 +39,7 @@ spec:
           spec:
             containers:
               - name: worker
-                image: subreach:0.2.0
+                image: subreach:0.3.0
                 envFrom:
                   - secretRef: {name: subreach-s3}
                 resources:

@@ -28,7 +28,7 @@ from .sampling import sample
 from .team import Step, Team
 from .team_solve import assemble_on
 from .team_strategies import ON_A_TEAM, TeamRound
-from .workers import open_pool
+from .workers import open_blocks
 
 _LARGE_GRAPH = 1_000_000  # states; from here on, memory is given back as soon as it can be
 _WORDS_PER_MESSAGE = 500_000
@@ -151,7 +151,7 @@ class OnWorkers:
 
     def assemble(self, abstraction: Abstraction | None, narrowest_aim: float) -> SubModels:
         settings = self._plan.settings
-        reopen = partial(open_pool, self.states.generator, settings, RunMonitor(None, None, None), "block")
+        reopen = partial(open_blocks, self.states.generator, settings, RunMonitor(None, None, None))
         return assemble_on(self.states, abstraction, narrowest_aim, reopen, keeps_scheduler=settings.keeps_scheduler)
 
     def unexplored_states(self) -> Indices:

@@ -19,11 +19,11 @@ from subreach.solver.interface import Bounds, Query, Solution
 from subreach.solver.schedulers.policy import Policy
 
 from .block import BlockSolution, Question
-from .pool import Cluster, Pool
+from .pool import Blocks
 from .team import Step, Team
 
 T = TypeVar("T")
-Reopen = Callable[[], AbstractContextManager[Pool]]  # gives workers once the run's own are gone
+Reopen = Callable[[], AbstractContextManager[Blocks]]  # gives blocks once the run's own are gone
 
 _LAST_DIGITS = 1e-9  # relative; on instant cycles they can depend on the cut
 
@@ -39,9 +39,8 @@ class _Recipe:
     reopen: Reopen
 
     def ask_a_new_team(self, step: Callable[[Team], T]) -> T:
-        with self.reopen() as cluster:
-            assert isinstance(cluster, Cluster)
-            return Team(cluster, self.generator, self.initial, self.question, self.journal).ask(step)
+        with self.reopen() as blocks:
+            return Team(blocks, self.generator, self.initial, self.question, self.journal).ask(step)
 
 
 def _solve(team: Team, query: Query) -> BlockSolution:

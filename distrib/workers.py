@@ -7,8 +7,9 @@ from subreach.distrib.ray.session import ray_session
 from subreach.model.generator.next_state import NextStateGenerator
 from subreach.runtime.monitor import RunMonitor
 
-from .pool import LocalPool, Pool, Role
+from .pool import Blocks, Cluster, LocalPool, Pool, Role
 from .settings import Placement
+from .thread_blocks import ThreadBlocks
 
 PARTITIONS = 16  # fixed apart from the number of workers, so that results and stores do not depend on it
 
@@ -30,3 +31,14 @@ def open_pool(generator: NextStateGenerator, options: Placement, monitor: RunMon
             yield pool
         finally:
             monitor.enter("stopping workers")
+
+
+@contextmanager
+def open_blocks(generator: NextStateGenerator, options: Placement, monitor: RunMonitor) -> Iterator[Blocks]:
+    """Gives blocks on Ray if the options ask for it and it has a free CPU, and else on threads of this process."""
+    with open_pool(generator, options, monitor, "block") as pool:
+        if isinstance(pool, Cluster) and pool.can_start_blocks():
+            yield pool
+        else:
+            with closing(ThreadBlocks(generator, options.thread_count)) as blocks:
+                yield blocks

@@ -2,16 +2,13 @@
 
 import time
 from collections.abc import Mapping
-from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 from subreach.distrib.checkpoint import lease_waiter
-from subreach.distrib.pool import Blocks, Cluster
 from subreach.distrib.table_writer import Destination, finish_writing
 from subreach.distrib.team import Team, reading
-from subreach.distrib.thread_blocks import ThreadBlocks
-from subreach.distrib.workers import PARTITIONS, open_pool
+from subreach.distrib.workers import PARTITIONS, open_blocks
 from subreach.explore.graph import NEVER
 from subreach.explore.parts.search import AnyOrder
 from subreach.model.definition import Model, ModelDefinition
@@ -114,12 +111,7 @@ def _build_into(
     generator = NextStateGenerator(compile_model(model, FALSE, TRUE, list(labels.values())))
     stored_rewards = (model.portable(), list(rewards.values())) if rewards else None
     store = Destination(writer.location, writer.manifest.token, list(labels), stored_rewards)
-    with open_pool(generator, options, monitor, "block") as pool, ExitStack() as stack:
-        blocks: Blocks
-        if isinstance(pool, Cluster) and pool.can_start_blocks():
-            blocks = pool
-        else:
-            blocks = stack.enter_context(closing(ThreadBlocks(generator, options.thread_count)))
+    with open_blocks(generator, options, monitor) as blocks:
         job = _Build(Team(blocks, generator, model.initial, question=None), writer, store, monitor)
         if writer.manifest.parts:
             job.resume()

@@ -156,7 +156,9 @@ def test_a_scheduler_that_is_asked_for_at_once_is_the_one_that_a_second_run_give
         subreach.check("polling", scheduler_out="plan.arrow", **SMALL_POLLING)
         assert ThreadCluster.calls.count("begin") == 1
         later = subreach.check("polling", **SMALL_POLLING)
-        assert later.scheduler.table == subreach.Scheduler.load("plan.arrow").table
+        subreach.write_report(later, "report.html")
+        assert ThreadCluster.calls.count("begin") == 2
+    assert later.scheduler.table == subreach.Scheduler.load("plan.arrow").table  # now without any cluster
 
 
 def test_a_search_cuts_anew_where_the_ranges_mislead(monkeypatch):
