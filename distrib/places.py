@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from subreach.explore.abstraction.abstraction import Abstraction
-from subreach.explore.graph import ExploredSet, Graph
+from subreach.explore.graph import NEVER, ExploredSet, Graph
 from subreach.explore.objectives.interface import ExploredStates, SubModels
 from subreach.explore.objectives.valuation import Valuation
 from subreach.explore.strategies.interface import ExplorationRound, Round
@@ -132,6 +132,10 @@ class OnWorkers:
         self._cluster = cluster
         self._monitor = monitor
 
+    def can_start(self) -> bool:
+        """Whether other jobs have left a CPU for a block."""
+        return self._cluster.can_start_blocks()
+
     def take_over(self, graph: Graph, saved: int) -> None:
         """Starts from the explored states of a graph, of which so many are in the run's store."""
         self.states.do(_handing_over(graph, saved) if graph.explored else lambda _: None)
@@ -142,7 +146,9 @@ class OnWorkers:
         return capacity.on_workers(like or self.states, self._monitor, self._cluster, memory_factor)
 
     def faster_from(self) -> int:
-        """How many states it takes for this to be the faster place."""
+        """How many states it takes for this to be the faster place. The head has faster methods for a chain."""
+        if not self._plan.objective.model.has_choices:
+            return NEVER
         return capacity.faster_on_workers_from(self._cluster, self._plan.settings.thread_count)
 
     def explore(self, current: Round, _present_limit: Callable[[], int]) -> None:

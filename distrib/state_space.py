@@ -54,8 +54,10 @@ class StateSpace:
         if isinstance(pool, Cluster) and plan.solve_on != "head":
             self._larger_place = OnWorkers(plan, prepared, pool, monitor)
             stored = checkpoint.stored_states if checkpoint else 0
-            if plan.solve_on == "workers" or stored > self._place.states_that_fit() or stored >= self._faster_from:
+            if plan.solve_on == "workers" or stored > self._place.states_that_fit():
                 self._move()
+            elif stored >= self._faster_from:
+                self._move_if_possible()
         if checkpoint and checkpoint.has_rounds:
             monitor.enter("resuming")
             self._place.restore(checkpoint)
@@ -83,6 +85,15 @@ class StateSpace:
         self._larger_place = None
         self._prepared.shared.graph = None
 
+    def _move_if_possible(self) -> bool:
+        """Moves unless the cluster is busy, in which case the states stay for good. Returns whether it has moved."""
+        assert self._larger_place
+        if not self._larger_place.can_start():
+            self._larger_place = None
+            return False
+        self._move()
+        return True
+
     def _move_if_better(self) -> bool:
         """Moves if the workers are faster, or if a further round fits only there. Returns whether it has moved."""
         if self._larger_place is None:
@@ -90,10 +101,8 @@ class StateSpace:
         states = self.states
         needed = _LEAST_GROWTH * states.explored
         is_outgrown = self._place.states_that_fit() <= needed < self._larger_place.states_that_fit(like=states)
-        if not ((is_outgrown and states.fringe) or states.explored >= self._faster_from):
-            return False
-        self._move()
-        return True
+        is_better = (is_outgrown and states.fringe > 0) or states.explored >= self._faster_from
+        return is_better and self._move_if_possible()
 
     def _present_limit(self) -> int:
         """How many states may be explored where they are now."""
@@ -159,7 +168,8 @@ class StateSpace:
         self._place.explore(current, self._present_limit)
         del current  # or it would keep the head's graph alive
         is_cut_short = plan.explores_everything and self.states.fringe and self.states.explored < self._max_states
-        if is_cut_short and self._move_if_better():
+        was_cut_for_speed = self.states.explored >= self._faster_from
+        if is_cut_short and (self._move_if_better() or was_cut_for_speed):
             self.explore(exploration, solved, aim)  # a solve of what fitted on the head would be wasted
 
     def assemble(self) -> SubModels:

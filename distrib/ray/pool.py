@@ -276,6 +276,7 @@ class RayPool:
     def can_start_blocks(self) -> bool:
         if self._wait_for_blocks(needs_one=False):
             return True
+        self._manager.release("block")
         self._monitor.remark(f"working in this process: {self._manager.last_failure}")
         return False
 

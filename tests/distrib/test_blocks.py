@@ -188,6 +188,16 @@ def test_a_run_moves_to_the_workers_when_the_head_is_outgrown(on_blocks, monkeyp
     assert essence(on_blocks(3, "polling", solve_on="auto", store="run", resume=True, **options)[0]) == essence(result)
 
 
+@pytest.mark.parametrize("has_free_cpus", [True, False])
+def test_a_large_run_moves_to_more_cores_unless_they_are_busy(monkeypatch, has_free_cpus):
+    monkeypatch.setattr(capacity, "_FASTER_FROM_STATES", 1000)
+    monkeypatch.setattr(ThreadCluster, "can_start_blocks", lambda _: has_free_cpus)
+    with on_threads(4):
+        result = subreach.check("polling", explore="full", threads=1, **SMALL_POLLING | {"solve_on": "auto"})
+    assert (result.converged, result.rounds, result.explored) == (True, 1, 17 * 4**4)
+    assert ("solve" in ThreadCluster.calls) == has_free_cpus
+
+
 def test_solving_on_workers_needs_some():
     with pytest.raises(subreach.InputError, match="no workers"):
         subreach.check("erlang", solve_on="workers")
