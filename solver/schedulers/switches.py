@@ -10,8 +10,8 @@ Where actions are as good as each other, as just before the time bound, a solver
 Steps 1 and 2 only guess. The guarantee rests on step 3 alone, whose bounds are those of `following`. Where an earlier
 stage reads the bounds of all nodes, all must be achieved, so what that stage has proven still holds.
 
-A scheduler with a fallback may leave the explored states and come back to any of them. With bounding nodes, the new
-policy must therefore also stay within the solver's error of the old one in every node, at each of the old switches.
+A scheduler with a fallback may leave the explored states, and come back to any of them at any time. The sub-model does
+not show those visits, so step 3 cannot see what they lose. A maximum that may have a fallback keeps all its switches.
 """
 
 from contextlib import suppress
@@ -25,7 +25,7 @@ from subreach.solver.algorithms.backward_sweep import OutOfBudgetError
 from subreach.solver.interface import UNDERFLOW, Query, Solution
 from subreach.solver.numerics.bellman_operator import threaded_operator
 from subreach.solver.submodel.compressed_rows import Matrix
-from subreach.solver.submodel.matrix import SubModel
+from subreach.solver.submodel.matrix import GOAL_NODE, SubModel
 from subreach.solver.submodel.weights import weight_of
 
 from .following import Followed, Follower
@@ -103,7 +103,6 @@ class _Search:
         self._recorded = recorded
         self._solution = solution
         self._times = np.unique(np.clip(np.append(recorded.until, [0.0, time_bound]), 0.0, time_bound))
-        self._may_come_back = submodel.maximise and submodel.bounding_timed > 0
 
         entries = np.diff(recorded.start)
         choices = np.diff(submodel.beside_bundles.choice_start.astype(np.int64))
@@ -112,13 +111,9 @@ class _Search:
         self._losses = np.zeros(self._loss_start[-1])  # by entry and rank
 
     def _weight(self, begin: float, end: float) -> float:
-        """Guesses how often a run decides in one node between these times.
-
-        That is once in the whole time so far, or at every jump where the loss of every node counts.
-        """
+        """Guesses how often a run decides in one node between these times: once in the whole time so far."""
         rate = self._submodel.rate
-        jumps = rate * (end - begin)
-        return jumps if self._may_come_back else jumps / (rate * end + 1)
+        return rate * (end - begin) / (rate * end + 1)
 
     def _estimate_losses(self) -> None:
         """Takes step 1. It samples the middle of each stretch, since at a switch the two choices are equally good."""
@@ -144,16 +139,10 @@ class _Search:
 
     def _will_do(self, policy: Policy) -> bool:
         """Takes step 3."""
-        new = Followed(self._follower, policy)
-        old = Followed(self._follower, self._recorded)
-        way_of_old = old.back_through(self._times)
-        for time in new.back_through(self._times):
-            if self._may_come_back:
-                next(way_of_old)
-                shortfall = (old.values_at(time) - new.values_at(time))[: self._submodel.first_instant]
-                if shortfall.max() > self._solution.solver_error:
-                    return False
-        return new.achieves(self._solution)
+        followed = Followed(self._follower, policy)
+        for _ in followed.back_through(self._times):
+            pass
+        return followed.achieves(self._solution)
 
     def run(self) -> Policy:
         """Returns the policy for the highest price that will do. With little work left, only low prices are tried."""
@@ -184,11 +173,21 @@ def _query_of_the_check(query: Query, recorded: Policy, solution: Solution) -> Q
     return finer
 
 
+def _may_have_a_fallback(submodel: SubModel) -> bool:
+    """Tells whether it is a maximum whose fringe is bounded from below. Only such bounding nodes lead to the goal."""
+    if not submodel.maximise:
+        return False
+    matrix = submodel.beside_bundles
+    end_of_timed = matrix.row_start[submodel.first_timed_state]
+    begin_of_instant, end_of_instant = matrix.row_start[matrix.choice_start[[0, submodel.bounding_instant]]]
+    return GOAL_NODE in matrix.target[:end_of_timed] or GOAL_NODE in matrix.target[begin_of_instant:end_of_instant]
+
+
 def without_idle_switches(submodel: SubModel, query: Query, solution: Solution, recorded: Policy) -> Policy:
     """Returns a policy by node that achieves the solution as `recorded` does, with fewer switches if it can."""
     has_switches = bool((np.diff(recorded.start) > 1).any())
     is_affordable = solution.steps * submodel.size < _BUDGET / 2
-    if not (has_switches and is_affordable and solution.solver_error < np.inf):
+    if not (has_switches and is_affordable and solution.solver_error < np.inf) or _may_have_a_fallback(submodel):
         return recorded
     finer = _query_of_the_check(query, recorded, solution)
     with suppress(OutOfBudgetError), threaded_operator(submodel, finer) as operator:

@@ -161,6 +161,49 @@ def test_the_check_refuses_a_bad_guess(monkeypatch, type_, semantics, as_chains)
             assert_brackets(result, value_of_table(tiny, with_the_fallback(tiny, result.scheduler), late), 1, ACCURACY)
 
 
+RETRIES = """ctmdp
+module m
+  n : [0..99];
+  c : [0..3];
+  [fast] c=0 -> 5 : (n'=min(n+30, 99)) + 5 : (c'=1);
+  [slow] c=0 -> 0.9 : (n'=min(n+3, 99)) + 0.1 : (c'=1);
+  [wait] c>0 -> 0.5 : (c'=mod(c+1, 4));
+endmodule
+"""
+
+
+def value_of_retries(scheduler, time_bound):
+    """By matrix exponentials, over the states: fast, slow, c=1, c=2, c=3 and the goal."""
+
+    def chosen_at(time):
+        return ["fast", "slow"].index(scheduler.action({"n": 0, "c": 0}, time))
+
+    values = np.eye(6)[5]
+    for end, begin in itertools.pairwise(sorted({0, time_bound, *times_of_switches(scheduler)}, reverse=True)):
+        rates = np.zeros((6, 6))
+        rates[0, [2, 5]] = 5, 5
+        rates[1, [2, 5]] = 0.1, 0.9
+        rates[[2, 3, 4], [3, 4, chosen_at((begin + end) / 2)]] = 0.5
+        values = expm((rates - np.diag(rates.sum(axis=1))) * (end - begin)) @ values
+    return values[chosen_at(0)]
+
+
+@pytest.mark.parametrize("time_bound", [2, 3])
+def test_a_switch_stays_for_the_runs_that_come_back_from_the_fringe(time_bound):
+    """The sub-model meets its only decision at time 0. Real runs meet it again, when only the fallback is in time."""
+    result = subreach.check(write("m.prism", RETRIES), f"Pmax=? [F<={time_bound} n>=3]", max_states=1)
+    assert "from both sides" in result.fringe
+    assert result.lower <= value_of_retries(result.scheduler, time_bound) <= result.upper
+
+
+def test_a_bound_from_above_alone_keeps_no_switch():
+    without_fallback = RETRIES.replace("c=0 ->", "c=0 & n=0 ->")
+    result = subreach.check(write("m.prism", without_fallback), "Pmax=? [F<=3 n>=3]", max_states=1)
+    assert "from above" in result.fringe
+    assert not times_of_switches(result.scheduler)
+    assert result.lower <= value_of_retries(result.scheduler, 3) <= result.upper
+
+
 def test_the_check_keeps_a_switch_at_any_price(monkeypatch):
     monkeypatch.setattr(switches, "_PRICES", (1e9,))
     for operator in ("Pmax", "Pmin"):
