@@ -4,6 +4,8 @@ A reason rests on two things only. One is the result itself: its bounds are guar
 whatever was reduced or left unexplored. A path that exists has a positive probability within any positive time, so a
 maximum of 0 means that there is no path. The other is a small search of that model, which may find a state to name.
 Where neither tells, there is no reason.
+
+Rewards over time and long-run averages count only the schedulers that let time pass, and their reasons say so.
 """
 
 import math
@@ -121,6 +123,12 @@ class _Reasoning:
         """Picks the wording that is true of the property's direction."""
         return self._from_its_start(by_some_scheduler if self._is_of_some_scheduler else by_all)
 
+    def _attained_as_time_passes(self, by_all: str, by_some_scheduler: str) -> str:
+        """The same, for a question that rules out choices which may trap a run in instant states."""
+        if self._model.type == "ma" and self._model.has_choices:
+            by_all += ", if the scheduler lets time pass"
+        return self._attained(by_all, by_some_scheduler)
+
     def _no_path(self, safe: Expr = TRUE) -> str:
         if self._prop.measure.data().goal is FALSE:
             return f"no reachable state has {self._goal}: the constants and the ranges of the variables rule it out"
@@ -176,8 +184,8 @@ class _Reasoning:
         )
 
     def _zero_share(self, condition: Expr) -> str:
-        return self._no_time_in(condition) or self._attained(
-            f"every run leaves the states with {self._goal} for good, or never waits in one",
+        return self._no_time_in(condition) or self._attained_as_time_passes(
+            f"sooner or later, a run spends no more time in the states with {self._goal}",
             f"a scheduler can spend no time in the states with {self._goal}, in the long run",
         )
 
@@ -197,20 +205,27 @@ class _Reasoning:
         if isinstance(measure, RewardAt):
             if state_reward_range(self._model, reward)[0] < 0:
                 return None
-            return self._attained(
-                f"{name} is 0 in every state that a run can be in at that time",
-                f"a scheduler can avoid the states with {name} at that time",
+            return self._attained_as_time_passes(
+                f"{name} is 0 in every state that a run can wait in at that time",
+                f"a scheduler can keep a run from waiting in a state with {name} at that time",
             )
         if isinstance(measure, LongRun) or reward_rate_range(self._model, reward)[0] < 0:
             return None
-        span = f" before it reaches {self._goal}" if isinstance(measure, RewardUntil) else ""
-        return self._attained(
+        attained = self._attained_as_time_passes
+        span = " at time 0" if measure.end == 0 else ""
+        if isinstance(measure, RewardUntil):
+            attained = self._attained
+            span = f" before it reaches {self._goal}"
+        return attained(
             f"no run earns any of {name}{span}", f"a scheduler can keep a run from earning any of {name}{span}"
         )
 
+    def _earns_only_over_time(self, reward: Reward) -> bool:
+        return self._model.type != "ma" or all(map(math.isfinite, reward_rate_range(self._model, reward)))
+
     def _zero_reward(self, reward: Reward) -> str | None:
         measure = self._prop.measure
-        if isinstance(measure, RewardUpTo) and measure.end == 0:
+        if isinstance(measure, RewardUpTo) and measure.end == 0 and self._earns_only_over_time(reward):
             return "the time bound is 0"
         if isinstance(measure, RewardUntil) and self._at_the_start(measure.goal) is TRUE:
             return f"the initial state has {self._goal}"

@@ -42,6 +42,17 @@ module desk
 endmodule
 rewards "thinking" s=0 : 1; endrewards
 rewards "naps" [nap] true : 1; endrewards
+rewards "busy" s=0 | s=3 : 1; endrewards
+"""
+# Half of the runs that gamble earn for ever. The other half stop time, so no scheduler may gamble.
+GAMBLE = """ma
+module m
+  s : [0..3];
+  [gamble] s=0 -> 0.5 : (s'=1) + 0.5 : (s'=2);
+  [stay] s=0 -> (s'=3);
+  [spin] s=2 -> (s'=2);
+endmodule
+rewards "won" s=1 : 1; endrewards
 """
 
 
@@ -66,7 +77,7 @@ def reason(text, formula, **options):
         (LOCKS, 'P=? [G !"deadlock"]', 'runs reach "deadlock" with probability 1'),
         (LOCKS, "P=? [G<=1 l>0]", "the initial state has !(l>0)"),
         (LOCKS, "P=? [X l=2]", "no first transition leads to l=2"),
-        (LOCKS, "S=? [l=2]", "every run leaves the states with l=2 for good"),
+        (LOCKS, "S=? [l=2]", "sooner or later, a run spends no more time in the states with l=2"),
         (LOCKS, 'R{"bonus"}=? [C<=4]', 'reward "bonus" is 0 in every reachable state'),
         (LOCKS, 'R{"even"}=? [C]', 'no run earns any of reward "even"'),
         (LOCKS, "T=? [F l=0]", "the initial state has l=0"),
@@ -79,11 +90,26 @@ def reason(text, formula, **options):
         (DESK, "Tmin=? [F s=1]", "a scheduler can reach s=1 before any time has passed"),
         (DESK, "Smax=? [s=0]", "only instant states have s=0"),
         (DESK, 'R{"thinking"}max=? [C<=1]', 'only instant states have reward "thinking"'),
+        (DESK, 'R{"busy"}max=? [C<=0]', "the time bound is 0"),
+        (DESK, 'R{"naps"}min=? [C<=0]', 'a scheduler can keep a run from earning any of reward "naps" at time 0'),
+        (DESK, 'R{"busy"}max=? [I=0]', 'reward "busy" is 0 in every state that a run can wait in at that time'),
         (DESK, 'R{"naps"}max=? [C]', 'a scheduler can let a run go on earning reward "naps" for ever'),
     ],
 )
 def test_the_reason_names_the_cause(text, formula, expected):
     assert reason(text, formula).startswith(expected)
+
+
+@pytest.mark.parametrize(
+    "formula", ['R{"won"}max=? [C<=1]', 'R{"won"}max=? [C]', 'R{"won"}max=? [I=1]', "Smax=? [s=1]"]
+)
+def test_a_reason_speaks_only_of_the_schedulers_that_count(formula):
+    assert reason(GAMBLE, formula).endswith("if the scheduler lets time pass")
+
+
+def test_a_run_may_wait_in_a_set_once_and_then_pass_through_it_for_ever():
+    loop = "ma module m s : [0..2]; <> s!=1 -> 1 : (s'=1); [pass] s=1 -> (s'=2); endmodule"
+    assert reason(loop, "Smax=? [s<=1]").startswith("sooner or later, a run spends no more time in the states")
 
 
 def test_the_command_prints_it_and_a_policy_is_named(cli):
