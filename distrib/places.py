@@ -12,7 +12,9 @@ from subreach.explore.abstraction.abstraction import Abstraction
 from subreach.explore.graph import NEVER, ExploredSet, Graph
 from subreach.explore.objectives.interface import ExploredStates, SubModels
 from subreach.explore.objectives.valuation import Valuation
+from subreach.explore.strategies.auto import auto
 from subreach.explore.strategies.interface import ExplorationRound, Round
+from subreach.explore.strategies.simulated import optimal, uniform
 from subreach.model.rows import UNEXPLORED
 from subreach.runtime.arrays import Indices
 from subreach.runtime.monitor import RunMonitor
@@ -153,7 +155,10 @@ class OnWorkers:
 
     def explore(self, current: Round, _present_limit: Callable[[], int]) -> None:
         has_state_limit = self._plan.settings.max_states is not None
-        ON_A_TEAM[self._plan.strategy](TeamRound(**vars(current), has_state_limit=has_state_limit))
+        strategy = self._plan.strategy
+        if self._plan.objective.needs_unlikely_states and strategy in (uniform, optimal):
+            strategy = auto  # which finds those states by itself, as a team completes no round
+        ON_A_TEAM[strategy](TeamRound(**vars(current), has_state_limit=has_state_limit))
 
     def assemble(self, abstraction: Abstraction | None, narrowest_aim: float) -> SubModels:
         settings = self._plan.settings

@@ -1,6 +1,5 @@
 """A solve on a team of blocks, and what can still be asked of it once the blocks are gone."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -25,7 +24,7 @@ from .team import Step, Team
 T = TypeVar("T")
 Reopen = Callable[[], AbstractContextManager[Blocks]]  # gives blocks once the run's own are gone
 
-_LAST_DIGITS = 1e-9  # relative; on instant cycles they can depend on the cut
+_FINER = (1.0, 0.2, 0.04)  # the precisions of a second run, as shares of the first one's error
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,10 @@ def _solve(team: Team, query: Query) -> BlockSolution:
     return by_block[0]._replace(can_stall=any(answer.can_stall for answer in by_block))
 
 
+def _decisions(team: Team) -> Decisions:
+    return joined_decisions(team.call("decisions"))
+
+
 @dataclass(frozen=True)
 class SolvedOnWorkers:
     """A `Solved` whose sub-model is on the blocks, or was. Only its bounds are here, unless more was asked for."""
@@ -62,13 +65,20 @@ class SolvedOnWorkers:
     is_in_this_process = False
 
     def _decide_again(self, team: Team) -> Decisions:
-        again = _solve(team, self.query).solution.interval
-        if not all(map(lambda a, b: math.isclose(a, b, rel_tol=_LAST_DIGITS), again, self.solution.interval)):
-            raise ResourceError(
-                "a second run on the workers has ended with other bounds, as after a lack of memory, so its scheduler "
-                "would not fit this result; ask for one from the start, with scheduler_out"
-            )
-        return joined_decisions(team.call("decisions"))
+        """Solves until the bounds lie within those of the first run, which the scheduler then achieves too.
+
+        They are the very same at once, unless decisions lie on instant cycles or memory has cut a round short.
+        """
+        first = self.solution.interval
+        for share in _FINER:
+            precision = self.query.precision if share == 1 else share * self.solution.solver_error
+            again = _solve(team, replace(self.query, precision=precision)).solution.interval
+            if first.lower <= again.lower and again.upper <= first.upper:
+                return _decisions(team)
+        raise ResourceError(
+            "a second run on the workers has ended with other bounds, so its scheduler would not fit this result; "
+            "ask for one from the start, with scheduler_out"
+        )
 
     @cached_property
     def gathered(self) -> tuple[Graph, Policy]:
@@ -114,8 +124,15 @@ def assemble_on(
     def solve(query: Query) -> SolvedOnWorkers:
         query = replace(query, earlier_times=(), threads=1)  # a shorter time bound gets a run of its own
         team.journal = list(recipe.journal)  # only the last solve steers the next round
-        solution, can_stall, uses_fringe_bound = team.do(lambda team: _solve(team, query))
-        decisions = team.ask(lambda team: joined_decisions(team.call("decisions"))) if keeps_scheduler else None
-        return SolvedOnWorkers(query, solution, can_stall, uses_fringe_bound, recipe, decisions)
+
+        def solve_and_decide(team: Team) -> SolvedOnWorkers:
+            """They are one step, since new blocks may have other states after a round that memory has cut short."""
+            solution, can_stall, uses_fringe_bound = _solve(team, query)
+            decisions = _decisions(team) if keeps_scheduler else None
+            return SolvedOnWorkers(query, solution, can_stall, uses_fringe_bound, recipe, decisions)
+
+        solved = team.ask(solve_and_decide)
+        team.journal.append(lambda team: _solve(team, query))
+        return solved
 
     return SubModels(solve, can_explore)

@@ -153,7 +153,9 @@ class Result:
             rerun = None
             if can_be_repeated and record.solve_again:
                 rerun = Rerun(record.solve_again, (record.model, record.prop, portable.options))
-            decisions = self.scheduler if record.options.policy is None else None
+            # Workers would have to repeat the whole run for a scheduler that nobody has asked for yet.
+            is_at_hand = is_in_this_process or record.options.keeps_scheduler or "scheduler" in vars(self)
+            decisions = self.scheduler if is_at_hand and record.options.policy is None else None
             portable = replace(portable, redo=rerun, decisions=decisions)
         return {name: getattr(self, name) for name in self.__dataclass_fields__} | {"_record": portable}
 

@@ -99,6 +99,11 @@ class Objective(ABC):
         """Whether this solution has counted the unexplored states by the abstraction, if there was one."""
         return True
 
+    @property
+    def needs_unlikely_states(self) -> bool:
+        """Whether `complete_round` adds states that simulated runs would hardly find."""
+        return False
+
     def complete_round(self, graph: Graph, explored_limit: int) -> None:  # noqa: B027
         """Explores the states that this kind of question needs beyond those that a strategy has added."""
 

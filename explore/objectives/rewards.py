@@ -45,12 +45,16 @@ class _RewardObjective(StagedObjective):
 class RewardWhileTimePasses(_RewardObjective):
     """An expected reward for which a scheduler must let time pass where it can."""
 
+    @property
+    def needs_unlikely_states(self) -> bool:
+        return self.model.type == "ma"
+
     def complete_round(self, graph: Graph, explored_limit: int) -> None:
         """Explores what can follow instant states at once, since that decides which choices let time pass.
 
         Runs would find a rare one of these too late. It at most doubles the explored states.
         """
-        if self.model.type != "ma":
+        if not self.needs_unlikely_states:
             return
         limit = min(explored_limit, 2 * graph.explored)
         states = np.arange(ROOT + 1, graph.states)

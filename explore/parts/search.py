@@ -3,7 +3,8 @@
 It goes in *waves*: each part explores some of its own fringe, and then sends the successors straight to their owners.
 The two orders differ in which states a wave takes:
 
-- `AnyOrder` lets every part go as far as it can. Only the end, where nothing is left, is the same for every cut.
+- `AnyOrder` lets every part go as far as it can. Only the end, where nothing is left, is the same for every cut,
+  so it is for a search that nothing but a lack of memory will stop.
 - `ByPriority` takes the states above a threshold that all parts agree on. It explores the same states however they are
   cut, and wherever it is stopped. So one seed gives one result on any number of workers, and after any fault.
 """

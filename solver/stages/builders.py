@@ -110,7 +110,7 @@ def reward_at(explored: Explored, of_state: Values, time: float, limits: Bounds)
     """Returns the stages of the expected state reward at a point in time."""
     explored, quotient = explored.waiting(explored.automaton.kind == ABSORBING).letting_time_pass()
     last = KnownValues(explored.extended(of_state))
-    possible = limits if explored.has_fringe else explored.enclosing(min(0, of_state.min()), max(0, of_state.max()))
+    possible = limits if explored.has_fringe() else explored.enclosing(min(0, of_state.min()), max(0, of_state.max()))
     payoff = Payoff(valued=last.may_be_nonzero, fringe=possible, signs=possible)
     return explored.chain(limits, explored.timed_stage(quotient, time, payoff, explored.wanted), last)
 
@@ -136,7 +136,7 @@ def reward_up_to(explored: Explored, earning: Earnings, when_stuck: Values, time
     """
     _refuse_rewards_on_instant_cycles(explored.automaton, earning)
     # A branch whose weight has underflowed leads to the fringe, even if every state is explored.
-    has_fringe = explored.has_fringe or holds_anywhere(
+    has_fringe = explored.has_fringe() or holds_anywhere(
         explored.border, _has_underflowed(explored.automaton.weight.table)
     )
     is_stuck = explored.automaton.kind == ABSORBING

@@ -75,7 +75,7 @@ def time_passing(explored: Explored, earning: Earnings, when_stuck: Values) -> T
         states, start, rank = quotient.allowed
         first = (cycles.merged() if cycles else automaton).first
         earning = earning.with_copies(np.repeat(first[states], np.diff(start)) + rank)
-    if explored.has_fringe:
+    if explored.has_fringe():
         earning = earning.with_free(straight_to_the_fringe(quotient.automaton, is_timed))
     automaton = with_kind(quotient.automaton, quotient.automaton.kind == ABSORBING, GOAL)
     return TimePassing(as_instant(automaton), is_timed, earning, quotient)

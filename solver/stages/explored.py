@@ -48,8 +48,8 @@ class Explored:
         """The states whose values give the result."""
         return np.isin(np.arange(self.states), self.starts.states)
 
-    @property
     def has_fringe(self) -> bool:
+        """Tells whether any state is unexplored. With a border, all parts must ask together."""
         return holds_anywhere(self.border, UNEXPLORED in self.automaton.kind)
 
     def enclosing(self, lower: float, upper: float) -> Bounds:

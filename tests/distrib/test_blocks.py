@@ -1,6 +1,7 @@
 """Blocks on threads in place of Ray: against the oracles, however the states are cut, and whenever one is lost."""
 
 import gc
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -159,6 +160,42 @@ def test_a_scheduler_that_is_asked_for_at_once_is_the_one_that_a_second_run_give
         subreach.write_report(later, "report.html")
         assert ThreadCluster.calls.count("begin") == 2
     assert later.scheduler.table == subreach.Scheduler.load("plan.arrow").table  # now without any cluster
+
+
+def test_a_scheduler_fits_a_round_that_memory_has_cut_short_even_if_its_blocks_are_lost(monkeypatch):
+    monkeypatch.setattr(capacity, "on_workers", lambda *_: 4000)
+    options = {"explore": "full", "epsilon": 0.01, "solve_on": "workers", "scheduler_out": "plan.arrow"}
+    with on_threads(2):
+        subreach.check("polling", **options)
+    with on_threads(2, lost_at=ThreadCluster.calls.index("decisions") + 1):
+        result = subreach.check("polling", **options)
+    assert result.stopped == "memory limit"
+    assert subreach.simulate("polling", "plan.arrow", 20_000, confidence=1 - 1e-6).upper >= result.lower
+
+
+def test_another_team_gives_a_scheduler_for_decisions_on_instant_cycles():
+    """The bounds depend on the cut here, since each part allows for the leak of all its cycles."""
+    text = """ma module m n:[0..400]; p:[0..2];
+        <> p=0 & n<400 -> 3:(n'=n+1)&(p'=1) + 1:(n'=max(0,n-1))&(p'=1);
+        [a] p>0 -> 0.9:(p'=3-p) + 0.1:(p'=0);
+        [b] p>0 -> 0.5:(p'=3-p) + 0.3:(p'=0)&(n'=min(400,n+2+p)) + 0.2:(p'=0)&(n'=max(0,n-4)); endmodule"""
+    question = write("m.prism", text), "Pmax=? [F<=3 n>=30]"
+    for first, second in ((3, 1), (1, 3)):
+        with on_threads(first):
+            result = subreach.check(*question, solve_on="workers", epsilon=0.01, fringe="trivial")
+        with on_threads(second):
+            assert subreach.simulate(question[0], result.scheduler, 5000, confidence=1 - 1e-6).upper >= result.lower
+
+
+def test_pickling_repeats_no_run():
+    with on_threads(2):
+        result = subreach.check("polling", **SMALL_POLLING)
+        without_scheduler = pickle.loads(pickle.dumps(result))
+        assert ThreadCluster.calls.count("begin") == 1
+        assert result.scheduler.table == pickle.loads(pickle.dumps(result)).scheduler.table
+    assert essence(without_scheduler) == essence(result)
+    with pytest.raises(subreach.InputError, match="pickling"):
+        without_scheduler.scheduler  # noqa: B018
 
 
 def test_a_search_cuts_anew_where_the_ranges_mislead(monkeypatch):

@@ -102,6 +102,15 @@ def test_blocks_find_out_together_which_states_are_worth_0(type_, formula, value
     assert_brackets(result, value, 1e-4 * value, 0)
 
 
+@pytest.mark.parametrize("explore", ["auto", "uniform", "optimal"])
+def test_a_time_lock_that_no_run_finds_is_explored(explore):
+    """Stalling risks the lock, so only working is allowed, which earns 1 in each unit of time."""
+    model = """ma module m s : [0..3]; [stall] s=0 -> 1e-12 : (s'=2) + 1-1e-12 : (s'=3); [work] s=0 -> (s'=1);
+        <> s=1 | s=3 -> 1 : true; [] s=2 -> true; endmodule rewards s=1 : 1; endrewards"""
+    result = check_on(2, write("m.prism", model), "Rmin=? [C<=1]", explore=explore, time_limit=100)
+    assert_brackets(result, 1, 1e-4)
+
+
 def test_a_tiny_chance_of_safety_keeps_its_digits():
     result = check_on(2, write("q.prism", QUEUE), "P=? [G<=80 n<2]", relative=True, epsilon=1e-4)
     value = 81 * math.exp(-80)
