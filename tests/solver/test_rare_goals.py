@@ -4,6 +4,7 @@ import math
 import os
 
 import numpy as np
+import pytest
 from forcing import Forced
 from scipy.stats import poisson
 from support import assert_brackets, done_by, write
@@ -74,6 +75,35 @@ def test_forward_jumps_skip_the_decay_of_a_tiny_value():
         stopped = forward.check(model, done_by(time, "P"), max_states=len(rates) // 3, **options)
         assert_brackets(stopped, value, 1, known_to=1e-9 * value)
     assert skipping >= SEEDS // 8
+
+
+def jumps_to_bracket(commands, time, value):
+    """Solves a chain that starts in s=0 and is done in s=3, checks its coarse bounds, and returns the jumps made."""
+    model = write("chain.prism", f'ctmc module m s : [0..4]; {commands} endmodule label "done" = s=3;')
+    result = Forced(ForwardJumps).check(model, done_by(time, "P"), epsilon=0.5, relative=True, fringe="trivial")
+    assert_brackets(result, value, 0.5 * value, known_to=1e-12 * value)
+    return record_of(result).last_solve.solved.solution.steps
+
+
+@pytest.mark.parametrize("leaks", [(2e-3, 1e-9), (1e-9, 2e-3)])
+def test_the_bounds_cover_two_decays_that_pass_for_one(leaks):
+    """The value follows only the first, so their mean is too slow or too fast."""
+    first, second = leaks
+    commands = f"""[] s=0 -> 1e6 : (s'=1) + 1e6 : (s'=2);
+    [] s=1 -> 1e-30 : (s'=3) + {first} : (s'=4);
+    [] s=2 -> 1e-60 : (s'=3) + {second} : (s'=4);"""
+    start = 2e6
+    time_in_first = 0.5 * (-math.expm1(-first) / first - math.exp(-first) / (start - first))
+    assert jumps_to_bracket(commands, time=1, value=1e-30 * time_in_first) < 1000
+
+
+def test_the_bounds_cover_a_trickle_that_is_dropped():
+    """Nearly all of the value comes with the first jump. The rest comes from a cycle, which never only decays."""
+    commands = """[] s=0 -> 1000 : (s'=1) + 1e-17 : (s'=3);
+    [] s=1 -> 1000 : (s'=2) + 1e-27 : (s'=3);
+    [] s=2 -> 1000 : (s'=1);"""
+    time_in_first = 30 / 2 - 1 / 4000
+    assert jumps_to_bracket(commands, time=30, value=1e-20 + 1e-27 * time_in_first) > 30_000
 
 
 def test_skipping_empty_blocks_gives_the_same_bits_on_any_threads(monkeypatch):
