@@ -36,7 +36,9 @@ from .output import (
 def commands() -> None:
     """The best or worst probability of reaching a goal in time, for CTMDPs, Markov automata and CTMCs.
 
-    MODEL is a file (PRISM, JANI, IMCA, DRN, UMB), a store, or a family: polling, erlang, ftwc, gfs or sjs.
+    It also finds rewards, expected times and long-run averages.
+
+    MODEL is a file (PRISM, JANI, IMCA, DRN, UMB, .tra), a store, or a family: polling, erlang, ftwc, gfs or sjs.
     PROPERTIES is a PRISM property file. PRISM's -const, -pf and -prop, and Storm's --prop, work as they do there.
 
     \b
@@ -49,7 +51,7 @@ def commands() -> None:
 
 @commands.command()
 @flags.model
-@flags.property_("What to check; may be repeated. Without it, every property of the file.", multiple=True)
+@flags.property_("What to check; may be repeated. Without it, the default property, or else all.", multiple=True)
 @flags.policy
 @flags.epsilon(1e-4)
 @flags.method
@@ -60,7 +62,7 @@ def commands() -> None:
 @flags.value(
     "--solve-on",
     "auto|head|workers",
-    "Where sub-models are solved; auto leaves the head once it is outgrown.",
+    "Where the states are explored and solved; auto leaves the head once it is outgrown.",
     default="auto",
 )
 @flags.value("--store", "DIR", "Commit each round to this folder or s3:// URI.")
@@ -72,7 +74,7 @@ def commands() -> None:
 @flags.switch("--csv", "Print the results as CSV.")
 @flags.quiet
 def check(model: str, property: tuple[str, ...], **options: Any) -> int:
-    """Bound a probability, or sweep it over constants.
+    """Bound a probability, reward or average, or sweep it over constants.
 
     \b
     Examples:
@@ -122,7 +124,7 @@ def build(json: bool, quiet: bool, **options: Any) -> None:
 
 @commands.command()
 @flags.model
-@flags.property_("What to estimate; may be repeated. Without it, every property of the file.", multiple=True)
+@flags.property_("What to estimate; may be repeated. Without it, the default property, or else all.", multiple=True)
 @flags.value("--scheduler", "FILE", "Make the choices as in this file from check --scheduler-out.")
 @flags.policy
 @flags.semantics
