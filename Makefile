@@ -10,7 +10,7 @@ demo: .venv/.run
 
 test: .venv/.dev
 	$(BIN)/python deploy/warm_cache.py
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -37,6 +37,7 @@ SWEEP = ["check", "polling", "-c", "capacity=13,speed=5:20", "--explore", "full"
 MEMORY_LIMIT = 2.0  # GB
 PHILOSOPHERS = ROOT.parent / "shared/models/qvbs/philosophers.20.jani"
 _LOOK_SECONDS = 0.4  # a process that ends may have worked for this long since it was last seen
+_RARE_LOOK_SECONDS = 2.0  # where the time counts, since each look holds up workers that have all the cores
 
 
 @dataclass
@@ -81,7 +82,9 @@ def _cpu_seconds(process: psutil.Process) -> float:
     return float(times.user + times.system)
 
 
-def _measured(arguments: list[str], watch: Callable[[list[Usage]], None] = lambda _: None) -> ClusterRun:
+def _measured(
+    arguments: list[str], watch: Callable[[list[Usage]], None] = lambda _: None, look_seconds: float = _LOOK_SECONDS
+) -> ClusterRun:
     """Runs a command, and measures it with every process that it or this benchmark has started."""
     before = {process: _cpu_seconds(process) for process in psutil.Process().children(recursive=True)}
     usages: dict[psutil.Process, Usage] = {}
@@ -97,7 +100,7 @@ def _measured(arguments: list[str], watch: Callable[[list[Usage]], None] = lambd
                     usage.role = "worker"
         watch(list(usages.values()))
         with contextlib.suppress(subprocess.TimeoutExpired):
-            job.wait(timeout=_LOOK_SECONDS)
+            job.wait(timeout=look_seconds)
     printed, _ = job.communicate()
     return ClusterRun(time.perf_counter() - started, json.loads(printed.splitlines()[-1]), list(usages.values()))
 
@@ -138,7 +141,7 @@ def _on_one_worker_and_on_two(arguments: list[str]) -> None:
     with local_cluster(nodes=2, cpus=1) as cluster:
         for workers in (1, 2):
             place = ["--address", cluster.ray.address, "--workers", str(workers)]
-            _print_run(f"Workers: {workers}", _measured([*arguments, *place]))
+            _print_run(f"Workers: {workers}", _measured([*arguments, *place], look_seconds=_RARE_LOOK_SECONDS))
 
 
 def print_speed() -> None:

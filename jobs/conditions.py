@@ -43,7 +43,7 @@ def _text_among(model: ModelDefinition, prop: Property, condition: Expr, pieces:
         meaning = _meaning(model, text)
         if meaning is condition:
             return text
-        if meaning is ex.negation(condition) and prop.is_negated:
+        if prop.is_negated and meaning is ex.negation(condition):
             without_negation = text.removeprefix("!")
             return without_negation if _meaning(model, without_negation) is condition else f"!({text})"
     return expression_text(condition, {placeholder: part.printed() for placeholder, part in prop.parts})

@@ -86,5 +86,6 @@ def made_solvable(part: Part, counters: tuple[Field, ...], *, after_instant: boo
         after_instant=after_instant,
         counters=counters,
         whole_size=_WORK_PER_STATE * explored,
+        as_found=number,
     )
     return SolvablePart(graph, is_own)

@@ -50,6 +50,7 @@ class Border:
     after_instant: bool
     counters: tuple[Field, ...]  # by which all parts order their nodes alike
     whole_size: int  # a guess at the work of one step in all parts, which does not depend on how they are cut
+    as_found: Indices | None  # the part's states in the order in which they were found; None for nodes
     # Of all parts together, once they have nodes.
     has_choices: bool = True
     chooses_only_its_start: bool = False
@@ -69,7 +70,7 @@ class Border:
         def nodes(by_part: Mapping[int, Indices]) -> dict[int, Indices]:
             return {part: node_of_state[states[has_node[states]]].astype(np.int64) for part, states in by_part.items()}
 
-        return replace(self, ghosts=nodes(self.ghosts), shared=nodes(self.shared))
+        return replace(self, ghosts=nodes(self.ghosts), shared=nodes(self.shared), as_found=None)
 
     def pull(self, values: Values) -> None:
         """Gives each ghost the value that its owner has, in each lane."""

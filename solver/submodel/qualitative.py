@@ -114,12 +114,24 @@ def _write_avoiding_ranks(automaton: Automaton, alive: Mask, states: Indices, ra
                 break
 
 
-def can_reach(automaton: Automaton, ends: Mask, *, by_some_choice: bool) -> Mask:
-    """Tells whether each state reaches one of `ends` with a positive probability, by some choices or by all."""
+def _moving_states(automaton: Automaton, as_found: Indices | None) -> Indices:
+    """Lists the states that have choices, in the order in which they were found. Added states come last."""
+    if as_found is None:
+        states = np.empty(len(automaton.kind), np.int32)
+        return states[: _list_moving_states(automaton, states)]
+    all_states = np.append(as_found, np.arange(len(as_found), len(automaton.kind), dtype=np.int32))
+    moving: Indices = all_states[(automaton.kind >= TIMED)[all_states]]
+    return moving
+
+
+def can_reach(automaton: Automaton, ends: Mask, *, by_some_choice: bool, as_found: Indices | None = None) -> Mask:
+    """Tells whether each state reaches one of `ends` with a positive probability, by some choices or by all.
+
+    It is fastest in the order in which the states were found. `as_found` gives that, if they are numbered otherwise.
+    """
     automaton = with_kind(automaton, ends, GOAL)
     alive = ends.copy()
-    doubtful = np.empty(len(alive), np.int32)
-    doubtful = doubtful[: _list_moving_states(automaton, doubtful)]
+    doubtful = _moving_states(automaton, as_found)
     # Sweeps in turn backward and forward settle most states, so only the rest pay for a list of predecessors.
     for sweep in range(_SWEEPS):
         backward = sweep % 2 == 0
@@ -179,14 +191,15 @@ class Pruned(NamedTuple):
 
 def _can_reach_in_any_part(automaton: Automaton, ends: Mask, border: Border | None, *, by_some_choice: bool) -> Mask:
     """Does what `can_reach` does, for all parts together. Each searches on from the ghosts that have come alive."""
-    alive = can_reach(automaton, ends, by_some_choice=by_some_choice)
+    as_found = border.as_found if border else None
+    alive = can_reach(automaton, ends, by_some_choice=by_some_choice, as_found=as_found)
     while border:
         as_numbers = alive.astype(float).reshape(-1, 1)
         border.pull(as_numbers)
         told = as_numbers[:, 0] > 0
         if not holds_anywhere(border, (told != alive).any()):
             break
-        alive = can_reach(automaton, told, by_some_choice=by_some_choice)
+        alive = can_reach(automaton, told, by_some_choice=by_some_choice, as_found=as_found)
     return alive
 
 

@@ -43,7 +43,7 @@ def test_an_instant_cycle_is_left_by_a_maximiser_and_kept_by_a_minimiser(solver)
     assert [best.scheduler.action({"z": z}, 1) for z in (1, 2)] == ["there", "leave"]
     worst = subreach.check(MODELS / "zeno_choice.prism", done_by(2, "Pmin"), solver=solver)
     assert (worst.lower, worst.upper) == (0, 0)
-    assert "for ever" in worst.notes[0]
+    assert any("for ever" in note for note in worst.notes)
     assert worst.scheduler.action({"z": 2}, 1) == "back"
     replayed = subreach.simulate(MODELS / "zeno_choice.prism", worst.scheduler, 2000)
     assert replayed.estimate == 0

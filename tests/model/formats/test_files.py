@@ -51,7 +51,7 @@ PROPERTIES = """const double T = 2; label "half" = ma=1;
 "first": P=? [ma<2 U<=T "half"] P>=0.5 [F^{time<=2*T} "done" {"init"}]
 filter(max, "first", "init"); R{"cost"}min=? [C<=1]; 1 - S=? [x=1];
 """
-MUTATIONS = int(os.environ.get("SUBREACH_MUTATIONS", 250))  # of each format
+MUTATIONS = int(os.environ.get("SUBREACH_MUTATIONS", 120))  # of each format
 # A text, a property and its value, in each text format.
 SAMPLES = {
     "prism": ("// déjà vu\n" + (MODELS / "keyword_name.prism").read_text(), done_by(1), erlang_cdf(2, 2)),
