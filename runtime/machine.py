@@ -24,6 +24,7 @@ _MOST_RESERVE_SHARE = 0.15
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _LARGEST_KEPT_BYTES = 2 << 20
+_LARGEST_REUSED_BYTES = 32 << 20  # the most that the C library allows
 
 _RAY_THRESHOLD = 0.95  # Ray ends workers once this share of the memory is in use
 _BELOW_RAY = 0.02  # how far to stay below that
@@ -151,3 +152,11 @@ def stop_keeping_freed_memory() -> None:
         library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES)
         library.mallopt(_M_TRIM_THRESHOLD, _LARGEST_KEPT_BYTES)
         library.malloc_trim(0)
+
+
+def keep_freed_memory() -> None:
+    """Has the C library reuse freed arrays of a middling size. Fresh pages cost more than copying into them does."""
+    with suppress(AttributeError):
+        library = ctypes.CDLL(None)
+        library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
+        library.mallopt(_M_TRIM_THRESHOLD, 8 * _LARGEST_REUSED_BYTES)

@@ -17,6 +17,7 @@ from subreach.model.generator.next_state import NextStateGenerator
 from subreach.model.generator.program import Program
 from subreach.runtime.cancellation import Stop, cancelled_by
 from subreach.runtime.errors import SubreachError
+from subreach.runtime.machine import keep_freed_memory
 from subreach.runtime.monitor import RunMonitor
 from subreach.runtime.peers import Peers
 from subreach.storage.stored_model import StoredTable
@@ -135,6 +136,7 @@ class SubreachBlock(Host):
         self._monitor.memory_limit = memory_limit
 
     def call(self, role: Role, method: str | Callable[..., Any], *args: Any) -> Any:
+        keep_freed_memory()  # for the messages of each step; assembling turns it off
         with cancelled_by(self._monitor):
             result = super().call(role, method, *args)
         self.peers.finish()
