@@ -31,7 +31,7 @@ from subreach.storage.loading import load_definition, load_under_policy
 
 # So many runs that each sampling lasts long enough to be disturbed.
 SAMPLED = {
-    "constants": {"capacity": 13, "speed": 5},
+    "constants": {"capacity": 10, "speed": 4},
     "explore": "optimal",
     "nsim": 100_000,
     "epsilon": 0.02,
