@@ -185,15 +185,20 @@ class Block:
 
     # Storing
 
+    def _unsaved_keys(self, positions: range) -> Keys:
+        """Gives the keys at these positions among its unsaved states."""
+        states = self.part.own_explored(self._saved_until)[positions.start : positions.stop]
+        return self.part.graph.keys[states]
+
     def write_rows(self, store: Destination, name: str, positions: range, first_in_order: int) -> Written | None:
         """Writes some of its unsaved states with their rows, as a run does. The first unsaved has this `order`."""
-        keys = self._own_keys(self._saved_until)[positions.start : positions.stop]
+        keys = self._unsaved_keys(positions)
         order = first_in_order + positions.start + np.arange(len(keys))
         return self._writer.write(store, name, keys, order) if len(keys) else None
 
     def write_keys(self, store: Destination, name: str, positions: range, _first_in_order: int) -> Written | None:
         """Writes their keys alone, as an unfinished build does."""
-        keys = self._own_keys(self._saved_until)[positions.start : positions.stop]
+        keys = self._unsaved_keys(positions)
         return self._writer.write_keys(store, name, keys) if len(keys) else None
 
     def note_saved(self) -> Holdings:

@@ -162,7 +162,8 @@ class OnWorkers:
 
     def assemble(self, abstraction: Abstraction | None, narrowest_aim: float) -> SubModels:
         settings = self._plan.settings
-        reopen = partial(open_blocks, self.states.generator, settings, RunMonitor(None, None, None))
+        without_limits = RunMonitor(time_limit=None, memory_limit=None, progress=None)
+        reopen = partial(open_blocks, self.states.generator, settings, without_limits)
         return assemble_on(self.states, abstraction, narrowest_aim, reopen, keeps_scheduler=settings.keeps_scheduler)
 
     def unexplored_states(self) -> Indices:

@@ -42,7 +42,7 @@ _QUEUE_IS_EMPTY = 0
 _NEEDS_QUEUE_ROOM = 1
 _AT_FRINGE_STATE = 2  # that is beyond the limit, has no room, or is in a batch for the threads
 
-_LATE_DISCOUNT = 0.6  # per jump that is expected only after the time bound
+LATE_DISCOUNT = 0.6  # per jump that is expected only after the time bound
 _SMALLEST_GAP = 1e-200
 
 
@@ -85,7 +85,7 @@ def _pass_on(
                 exit_rate += weight_of(weight, branch)
             expected_jumps = exit_rate * time_bound
             jumps_in_time = expected_jumps / (1 + expected_jumps)  # roughly the probability of that
-            discount = _LATE_DISCOUNT if time > 1 else 1.0
+            discount = LATE_DISCOUNT if time > 1 else 1.0
             mass_per_weight *= jumps_in_time * discount / exit_rate
             time += 1 / (2 + expected_jumps)
         for branch in range(branch_start[choice], branch_start[choice + 1]):

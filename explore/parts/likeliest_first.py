@@ -8,6 +8,7 @@ highest mass.
 import numpy as np
 
 from subreach.explore.abstraction.guide import FringeGuide, best_choices, gaps_of
+from subreach.explore.best_first import LATE_DISCOUNT
 from subreach.model.rows import INSTANT, UNEXPLORED, Rows
 from subreach.runtime.arrays import Array, Indices, Keys, Values, enlarged
 from subreach.runtime.peers import Peers
@@ -22,7 +23,6 @@ _NEARLY_HIGHEST = 2  # powers of two
 _MOST_WAVES = 64  # of a search whose fringe is wide enough
 _MOST_SURPLUS = 2  # a wave may be so many times as large as it has to be
 _OFF_GUIDE_SHARE = 1e-3  # of the probability, for each choice that the guide passes over
-_LATE_DISCOUNT = 0.6  # per jump that is expected only after the time bound
 _SMALLEST_MASS = 1e-280
 _KEPT_BITS = 16
 _OFF_CENTRE = 0.4321  # so that no simple fraction lies where the rounding turns
@@ -127,7 +127,7 @@ class LikeliestFirst(ByPriority):
         total_weight = np.bincount(np.repeat(np.arange(len(widths)), widths), rows.weight, len(widths))
         waits = np.repeat(rows.kind != INSTANT, counts)
         expected_jumps = np.minimum(total_weight[waits], 1e100) * self._time_bound
-        probability[waits] *= expected_jumps / (1 + expected_jumps) * np.where(time[waits] > 1, _LATE_DISCOUNT, 1.0)
+        probability[waits] *= expected_jumps / (1 + expected_jumps) * np.where(time[waits] > 1, LATE_DISCOUNT, 1.0)
         time[waits] += 1 / (2 + expected_jumps)
         by_branch = np.repeat(probability, widths) * (rows.weight / np.repeat(total_weight, widths))
         return np.maximum(by_branch, _SMALLEST_MASS), np.repeat(time, widths)
